@@ -1,0 +1,1 @@
+"""Entry points: check the input, call down, wrap the result."""

@@ -1,0 +1,159 @@
+"""A checked and traced problem, kept so that the same functions and shapes compile once."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._engine import nodes
+from .._engine.job import Job
+from .._linalg.choice import choose_algebra
+from .._linalg.interface import Algebra
+from .._methods.interface import Method
+from .._methods.primal_dual.method import PrimalDual
+from .._problem.box import Box
+from .._problem.layout import Layout, is_numbers
+from .._problem.options import require_count, require_positive
+from .._problem.partition import Float, Skeleton, floats_as_data, split
+from .._problem.problem import Problem
+from .._problem.tracing import Statement, TracedFunctions
+
+DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
+MOST_MODELS = 64
+
+
+class Options(NamedTuple):
+    """The choices that change the compiled program."""
+
+    method: Skeleton
+    algebra: Algebra
+    history_length: int = 0
+    verbose: bool = False
+
+
+class Inputs(NamedTuple):
+    """The values that may change without a new compilation."""
+
+    data: list
+    limits: Any
+    method: list
+    tol: Any
+    max_steps: Any
+
+
+class Model:
+    def __init__(self, functions: TracedFunctions, statement: Statement, data: list):
+        self.functions = functions
+        self.semi_infinite = [(c.lower.size, c.resolution) for c in statement.semi_infinite]
+        self._data_shapes = jax.eval_shape(lambda data: data, data)
+        self._algebras: dict[tuple, Algebra] = {}
+        self._kernels: dict[tuple, Callable] = {}
+
+    def problem(self, data: list, limits: Any) -> Problem:
+        functions = self.functions
+        first_nodes = tuple(
+            nodes.first_nodes(functions.x_layout.size, math.prod(shape), dimensions, functions.dtype)
+            for shape, (dimensions, _) in zip(functions.profile_shapes, self.semi_infinite, strict=True)
+        )
+        return Problem(functions, data, Box(limits), first_nodes)
+
+    def job(self, options: Options, inputs: Inputs) -> Job:
+        return Job(
+            problem=self.problem(inputs.data, inputs.limits),
+            method=options.method.fill(inputs.method),
+            tol=jnp.asarray(inputs.tol, self.functions.dtype),
+            max_steps=jnp.asarray(inputs.max_steps, jnp.int32),
+            algebra=options.algebra,
+            resolutions=tuple(resolution for _, resolution in self.semi_infinite),
+            history_length=options.history_length,
+            verbose=options.verbose,
+        )
+
+    def configure(
+        self, data: list, limits: Any, method: Any, linear_algebra: str, tol: Any, max_steps: int
+    ) -> tuple[Options, Inputs]:
+        method = _checked_method(method)
+        dtype = self.functions.dtype
+        if tol is None:
+            tol = DEFAULT_TOL[dtype]
+        else:
+            require_positive("tol", tol)
+        require_count("max_steps", max_steps, least=0)
+        key = (linear_algebra, method.factorises)
+        if key not in self._algebras:
+            n = self.functions.x_layout.size
+            problem = self.problem(self._data_shapes, np.zeros((0, n), dtype))
+            self._algebras[key] = choose_algebra(problem, *key)
+        arrays, skeleton = split(method)
+        tol = tol if isinstance(tol, jax.Array) else dtype.type(tol)
+        inputs = Inputs(data, limits, arrays, tol, np.int32(min(max_steps, 2**31 - 1)))
+        return Options(skeleton, self._algebras[key]), inputs
+
+    def kernel(self, function: Callable, *static: Any, **jit_options: Any) -> Callable:
+        """`function(self, *static, ...)`, jitted. It is freed together with this model."""
+        key = (function, *static, *jit_options)
+        if key not in self._kernels:
+            self._kernels[key] = jax.jit(partial(function, self, *static), **jit_options)
+        return self._kernels[key]
+
+
+_models: OrderedDict[tuple, Model] = OrderedDict()
+_lock = threading.Lock()
+
+
+def model_of(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Model, list]:
+    """The model of a statement, and the data to call it with."""
+    arrays, skeleton = split(statement)
+    arrays = [float(a) if type(a) is Float else a for a in arrays]
+    kinds = tuple(float if type(a) is float else (a.shape, a.dtype) for a in arrays)
+    key = (skeleton, kinds, layout, dtype, jax.config.read("jax_enable_x64"))
+    with _lock:
+        if (model := _models.get(key)) is not None:
+            _models.move_to_end(key)
+            return model, arrays
+    captured: list = []
+    functions = TracedFunctions(skeleton, arrays, layout, dtype, captured)
+    model = Model(functions, statement, arrays + captured)
+    if not captured:  # traced values that a function closes over are gone by the next call
+        with _lock:
+            _models[key] = model
+            if len(_models) > MOST_MODELS:
+                _models.popitem(last=False)
+    return model, arrays + captured
+
+
+def as_args(args: Any) -> tuple:
+    """`args` as a tuple, with lists of numbers as vectors."""
+    args = args if type(args) is tuple else (args,)
+    if not args:
+        return args
+
+    def is_vector(node: Any) -> bool:
+        return type(node) is list and is_numbers(node)
+
+    args = jax.tree.map(
+        lambda leaf: np.asarray(leaf) if is_vector(leaf) else leaf,
+        args,
+        is_leaf=lambda node: is_vector(node) or isinstance(node, eqx.Module),
+    )
+    return floats_as_data(args)
+
+
+_DEFAULT_METHOD = PrimalDual()
+
+
+def _checked_method(method: Any) -> Method:
+    if method is None:
+        return _DEFAULT_METHOD
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance. Add parentheses: method={method.__name__}().")
+    raise TypeError(f"method must be one such as al.PrimalDual() or al.PHR(), but is {method!r:.100}.")

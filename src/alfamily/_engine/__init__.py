@@ -1,0 +1,1 @@
+"""The engine runs any method: the loop, the stopping test, lanes, devices, derivatives."""

@@ -1,0 +1,72 @@
+"""Tell a minimum from a saddle point or a maximum, and find the way off one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.interface import Derivatives, holding
+from .._problem.arrays import all_finite, by_precision, largest, scalar
+from .._problem.problem import Point, Problem
+from .scaling import scattered
+
+INVERSE_ITERATIONS = 6
+MOST_FACTORISATIONS = 40
+
+
+class Descent(NamedTuple):
+    found: Array
+    direction: Array
+
+
+class _Iteration(NamedTuple):
+    shift: Array
+    vector: Array
+    solves: Array
+    attempts: Array
+
+
+def negative_curvature(
+    problem: Problem, point: Point, here: Derivatives, of_violation: Array, wanted: Array
+) -> Descent:
+    """A direction that keeps to the active constraints and along which H curves down.
+
+    With `of_violation`, `here` was taken with the violations as multipliers, and the matrix is
+    the Hessian of half their sum of squares. One factorisation settles the usual case. If it
+    fails, inverse iteration with the least shift that succeeds gives the direction.
+    """
+    x, y = point.x, point.y
+    stiff = by_precision(x, double=1e8, single=1e4) * jnp.maximum(1, largest(y))
+    # multiplier/slack is large on an active constraint, small on an inactive one, and about 1
+    # on a weakly active one, which so resists a move without forbidding it.
+    firmness = jnp.where(problem.is_ineq, _ratio(y, -here.rows, stiff), stiff)
+    weights = jnp.where(of_violation, (y != 0) | ~problem.is_ineq, firmness)
+    slope = here.gradient + here.pull(y)
+    diagonal = holding(problem.box.fixed, _ratio(slope, problem.box.room(x, -slope), stiff))
+    size = jnp.where(of_violation, largest(y), largest(here.gradient, y))
+    size = jnp.maximum(size, largest(here.hessian_sizes(jnp.ones_like(x))))
+    flat = by_precision(x, double=1e-6, single=1e-2) * jnp.where(size > 0, size, 1)
+
+    def unfinished(now: _Iteration) -> Array:
+        is_minimum = (now.attempts == 1) & (now.solves == 1)
+        more = (now.solves < INVERSE_ITERATIONS) & (now.attempts < MOST_FACTORISATIONS)
+        return wanted & ~is_minimum & more
+
+    def iterate(now: _Iteration) -> _Iteration:
+        solve = here.factor(diagonal + now.shift, weights, accuracy=1e-3)
+        step = solve(-now.vector, jnp.zeros_like(y))
+        ok = step.definite & all_finite(step.dx)
+        vector = jnp.where(ok, step.dx / largest(step.dx), now.vector)
+        shift = jnp.where(ok, now.shift, 3 * now.shift)
+        return _Iteration(shift, vector, now.solves + ok.astype(jnp.int32), now.attempts + 1)
+
+    first = _Iteration(scalar(flat, x), scattered(x), jnp.int32(0), jnp.int32(0))
+    last = lax.while_loop(unfinished, iterate, first)
+    direction = jnp.where(problem.box.fixed, 0, last.vector)
+    curvature = jnp.sum(direction * here.hessian_product(direction))
+    return Descent((last.solves > 1) & (curvature < 0), direction)
+
+
+def _ratio(multiplier: Array, slack: Array, most: Array) -> Array:
+    force = jnp.abs(multiplier)
+    return jnp.where(force > 0, force / jnp.maximum(slack, force / most), 0)

@@ -1,0 +1,68 @@
+"""The best ending that a solve has reached so far."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem.arrays import scalar, select
+from .._problem.problem import Point, Scale
+from .job import Job
+from .peaks import Peaks
+from .status import Status
+from .stopping import Residuals
+
+
+class Outcome(eqx.Module):
+    """A point in the user's units, with the stopping test's verdict on it."""
+
+    point: Point
+    fun: Array
+    rows: Array
+    residuals: Residuals
+    bound_force: Array
+    gradient_is_finite: Array
+    status: Array
+    scale: Scale
+    nodes: tuple[Array, ...]
+    peaks: tuple[Peaks, ...]
+
+    @staticmethod
+    def none(job: Job, start: Point, scale: Scale, peaks: tuple[Peaks, ...]) -> "Outcome":
+        unknown = scalar(jnp.nan, start.x)
+        return Outcome(
+            point=start,
+            fun=unknown,
+            rows=jnp.zeros_like(start.y),
+            residuals=Residuals(unknown, unknown, unknown),
+            bound_force=jnp.zeros_like(start.x),
+            gradient_is_finite=jnp.asarray(False),
+            status=jnp.int32(Status.NOT_FINITE),
+            scale=scale,
+            nodes=job.problem.nodes,
+            peaks=peaks,
+        )
+
+    def or_better(self, new: "Outcome", tol: Array) -> "Outcome":
+        """A verdict beats none, and a feasible point an infeasible one. Then lower f wins."""
+        old_rank, new_rank = self._rank(tol), new._rank(tol)
+        feasible = new.residuals.feasibility <= tol
+        lower = jnp.where(
+            feasible, new.fun <= self.fun, new.residuals.feasibility <= self.residuals.feasibility
+        )
+        better = select((new_rank > old_rank) | ((new_rank == old_rank) & lower), new, self)
+        # If the steps ran out before any verdict, that is the ending, whichever point is kept.
+        ran_out = (new.status == Status.MAX_STEPS) & (better.status == Status.STALLED)
+        return eqx.tree_at(lambda o: o.status, better, jnp.where(ran_out, new.status, better.status))
+
+    def _rank(self, tol: Array) -> Array:
+        ranks = [
+            self.status != Status.NOT_FINITE,
+            self.status == Status.INFEASIBLE,
+            self.residuals.feasibility <= tol,
+            self.status == Status.CONVERGED,
+            self.status == Status.UNBOUNDED,
+        ]
+        rank = jnp.int32(0)
+        for value, holds in enumerate(ranks, start=1):
+            rank = jnp.where(holds & ranks[0], value, rank)
+        return rank

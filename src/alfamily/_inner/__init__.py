@@ -1,0 +1,1 @@
+"""Inner solvers: each minimises one subproblem over the bounds."""

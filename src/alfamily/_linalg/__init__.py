@@ -1,0 +1,1 @@
+"""Derivatives and the Newton system: dense, sparse or matrix-free, behind one interface."""

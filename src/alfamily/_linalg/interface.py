@@ -1,0 +1,80 @@
+"""What a method may ask of the derivatives, however they are stored."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem.arrays import by_precision
+from .._problem.problem import Point, Problem
+
+
+class NewtonStep(NamedTuple):
+    dx: Array
+    dy: Array
+    definite: Array
+    """Whether the matrix was positive definite. If it was not, the step means nothing."""
+
+
+NewtonSolver = Callable[[Array, Array], NewtonStep]
+
+
+class Derivatives(ABC):
+    """The values and derivatives at one point: J of the rows, and H of the Lagrangian."""
+
+    objective: Array
+    rows: Array
+    gradient: Array
+
+    @abstractmethod
+    def push(self, v: Array) -> Array:
+        """J v."""
+
+    @abstractmethod
+    def pull(self, w: Array) -> Array:
+        """Jᵀ w."""
+
+    @abstractmethod
+    def hessian_product(self, v: Array) -> Array:
+        """H v."""
+
+    @abstractmethod
+    def row_sizes(self, v: Array) -> Array:
+        """The largest `|J_ij v_j|` in each row, or an estimate of it."""
+
+    @abstractmethod
+    def column_sizes(self, w: Array) -> Array:
+        """The largest `|w_i J_ij|` in each column, or an estimate of it."""
+
+    @abstractmethod
+    def hessian_sizes(self, v: Array) -> Array:
+        """The largest `|H_ij v_j|` in each row, or an estimate of it."""
+
+    @abstractmethod
+    def factor(
+        self, diagonal: Array, weights: Array, *, hessian: bool = True, accuracy: Array | float = 0
+    ) -> NewtonSolver:
+        """Prepare to solve, for any `(a, b)` and with `D = diag(weights)`,
+
+            (H + diag(diagonal) + JᵀDJ) dx = -(a + JᵀD b),      dy = D (J dx + b).
+
+        `hessian=False` leaves H out. An iterative solver may stop at the relative
+        residual `accuracy`.
+        """
+
+
+class Algebra(ABC):
+    """One way to hold the derivatives and solve with them."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
+        """Without `second_order`, no second derivative is taken and H counts as zero."""
+
+
+def holding(held: Array, diagonal: Array) -> Array:
+    """A diagonal so large on the `held` variables that a Newton step leaves them in place."""
+    return jnp.where(held, by_precision(diagonal, double=1e60, single=1e20), diagonal)

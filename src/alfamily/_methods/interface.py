@@ -1,0 +1,95 @@
+"""The contract between a method and the engine that runs it."""
+
+from abc import abstractmethod
+from typing import Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg.interface import Derivatives
+from .._problem.problem import Point, Problem
+
+
+class Start(NamedTuple):
+    """Where a run begins, in the scaled problem's units."""
+
+    point: Point
+    rows: Array
+    lagrangian_gradient: Array
+    distance: Array
+    """A guess at how far the start is from an answer: 1 if nothing is known, less if warm."""
+    caution: Array
+    """A factor on the first penalty, above 1 after an earlier run has gone astray."""
+
+
+class Targets(NamedTuple):
+    """The residuals that the stopping test would accept, in the scaled problem's units."""
+
+    feasibility: Array
+    stationarity: Array
+    complementarity: Array
+
+
+class Counts(eqx.Module):
+    """How often the problem's values, first and second derivatives were computed."""
+
+    values: Array
+    gradients: Array
+    hessians: Array
+
+    @staticmethod
+    def of(values: Array | int = 0, gradients: Array | int = 0, hessians: Array | int = 0):
+        return Counts(*(jnp.asarray(count, jnp.int32) for count in (values, gradients, hessians)))
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(
+            self.values + other.values,
+            self.gradients + other.gradients,
+            self.hessians + other.hessians,
+        )
+
+
+class Report(NamedTuple):
+    """What one call of `step` did."""
+
+    moved: Array
+    """False if it only prepared another attempt from the same point."""
+    stalled: Array
+    """True if further calls cannot help."""
+    counts: Counts
+
+
+class State(eqx.Module):
+    """What a method carries from one step to the next."""
+
+    point: eqx.AbstractVar[Point]
+    """Where the engine differentiates, and applies the stopping test, before the next step."""
+    penalty: eqx.AbstractVar[Array]
+    """The largest penalty in use."""
+
+
+OwnState = TypeVar("OwnState", bound=State)
+
+
+class Method(eqx.Module, Generic[OwnState]):
+    """An algorithm, as a frozen set of options with `init` and `step`."""
+
+    @property
+    def second_order(self) -> bool:
+        """Whether second derivatives may be taken."""
+        return True
+
+    @property
+    def factorises(self) -> bool:
+        """Whether each step solves a Newton system, so that finding the sparsity pays."""
+        return True
+
+    @abstractmethod
+    def init(self, problem: Problem, start: Start) -> OwnState: ...
+
+    @abstractmethod
+    def step(
+        self, problem: Problem, state: OwnState, here: Derivatives, targets: Targets
+    ) -> tuple[OwnState, Report]:
+        """One step, given the derivatives at `state.point`."""

@@ -1,0 +1,1 @@
+"""The default method. `method.py` is the place to start reading."""

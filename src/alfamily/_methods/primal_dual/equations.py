@@ -1,0 +1,139 @@
+"""The perturbed optimality conditions, their Newton step, and their merit function.
+
+With rows c, slacks s > 0 on the inequalities, multipliers y of the rows and z of the bounds,
+an estimate e of y, softness σ = 1/penalty and barrier μ:
+
+    ∇f + Jᵀy - z_l + z_u = 0      c + s - σ(y - e) = 0      s·y = (x - l)·z_l = (u - x)·z_u = μ
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg.interface import Derivatives, holding
+from ..._problem.arrays import epsilon, largest
+from ..._problem.problem import Problem
+
+DRIFT = 1e-4  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
+
+
+class Variables(eqx.Module):
+    """An iterate, or a change in one. `z` is shaped like the box's limits."""
+
+    x: Array
+    slack: Array
+    y: Array
+    z: Array
+
+
+class Subproblem(eqx.Module):
+    estimate: Array
+    softness: Array
+    barrier: Array
+
+
+class Newton(NamedTuple):
+    direction: Variables
+    definite: Array
+    correction: Callable[[Array], Variables]
+    """The further change that cancels a given error in the linearised rows."""
+
+
+def padded(problem: Problem, on_inequalities: Array) -> Array:
+    """Extend a vector on the inequalities to all the rows, with zeros."""
+    return jnp.concatenate([on_inequalities, jnp.zeros(problem.n_eq, on_inequalities.dtype)])
+
+
+def error(problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -> Array:
+    """How far the equations are from holding."""
+    box, y_ineq = problem.box, at.y[: problem.n_ineq]
+    dual = here.gradient + here.pull(at.y) - jnp.sum(box.inward * at.z, axis=0)
+    primal = here.rows + padded(problem, at.slack) - sub.softness * (at.y - sub.estimate)
+    centring = jnp.where(box.walls, at.z * box.gaps(at.x) - sub.barrier, 0)
+    in_multipliers = largest(jnp.where(box.fixed, 0, dual), centring, at.slack * y_ineq - sub.barrier)
+    return jnp.maximum(in_multipliers / jnp.maximum(1, largest(at.y) / 100), largest(primal))
+
+
+def barrier_gradient(problem: Problem, sub: Subproblem, x: Array, here: Derivatives) -> Array:
+    box = problem.box
+    slopes = jnp.where(box.walls, box.inward * (DRIFT - 1 / box.gaps(x)), 0)
+    return here.gradient + sub.barrier * jnp.sum(slopes, axis=0)
+
+
+def newton(
+    problem: Problem, sub: Subproblem, at: Variables, here: Derivatives, shift: Array
+) -> Newton:
+    """Newton's step on the equations, with `shift` (δ) added to the Hessian's diagonal.
+
+    D = 1/(σ + s/y)      r = c + μ/y - σ(y - e)
+    (∇²L + JᵀDJ + z/gap + δI) dx = -(∇f - μ/(x-l) + μ/(u-x) + Jᵀ(y + D·r))
+    dy = D·(J dx + r)      ds = μ/y - s - (s/y)·dy
+    """
+    box, n_ineq = problem.box, problem.n_ineq
+    per_gap, per_y = 1 / box.gaps(at.x), 1 / at.y[:n_ineq]
+    solve = here.factor(
+        diagonal=holding(box.fixed, jnp.sum(at.z * per_gap, axis=0) + shift),
+        weights=1 / (sub.softness + padded(problem, at.slack * per_y)),
+        accuracy=jnp.minimum(0.1, jnp.sqrt(sub.barrier)),
+    )
+
+    def complete(dx: Array, dy: Array, ds_alone: Array | float, dz_alone: Array | float):
+        dx = jnp.where(box.fixed, 0, dx)
+        ds = ds_alone - at.slack * per_y * dy[:n_ineq]
+        dz = jnp.where(box.walls, dz_alone - at.z * per_gap * box.inward * dx[None], 0)
+        return Variables(dx, ds, dy, dz)
+
+    def correction(row_error: Array) -> Variables:
+        step = solve(jnp.zeros_like(at.x), row_error)
+        return complete(step.dx, step.dy, 0, 0)
+
+    residual = here.rows + padded(problem, sub.barrier * per_y)
+    residual -= sub.softness * (at.y - sub.estimate)
+    step = solve(barrier_gradient(problem, sub, at.x, here) + here.pull(at.y), residual)
+    ds_alone, dz_alone = sub.barrier * per_y - at.slack, sub.barrier * per_gap - at.z
+    return Newton(complete(step.dx, step.dy, ds_alone, dz_alone), step.definite, correction)
+
+
+def best_slack(problem: Problem, sub: Subproblem, rows: Array) -> Array:
+    """The slacks that minimise the merit function at given values of the rows."""
+    t = (rows + sub.softness * sub.estimate)[: problem.n_ineq]
+    product = sub.softness * sub.barrier
+    larger_root = (jnp.sqrt(t * t + 4 * product) + jnp.abs(t)) / 2
+    return jnp.where(t > 0, product / larger_root, larger_root)
+
+
+class Merit:
+    """`f + e·(c+s) + |c+s|²/2σ - μ Σ log`, as a change from the current iterate."""
+
+    def __init__(self, problem: Problem, sub: Subproblem, at: Variables, here: Derivatives):
+        self.problem, self.sub, self.at, self.here = problem, sub, at, here
+        self.residual = here.rows + padded(problem, at.slack)
+        self.pressure = sub.estimate + self.residual / sub.softness
+
+    def change(self, x: Array, slack: Array, objective: Array, rows: Array) -> Array:
+        box, sub = self.problem.box, self.sub
+        moved = rows + padded(self.problem, slack) - self.residual
+        gaps, old_gaps = box.gaps(x), box.gaps(self.at.x)
+        ratios = jnp.concatenate([slack / self.at.slack, jnp.prod(gaps / old_gaps, axis=0)[: gaps.size]])
+        barrier = DRIFT * jnp.sum(gaps - old_gaps) - jnp.sum(jnp.log(ratios))
+        penalty = jnp.sum(moved * (self.pressure + moved / (2 * sub.softness)))
+        return objective - self.here.objective + penalty + sub.barrier * barrier
+
+    def slope(self, direction: Variables) -> Array:
+        in_x = barrier_gradient(self.problem, self.sub, self.at.x, self.here)
+        in_x += self.here.pull(self.pressure)
+        in_slack = self.pressure[: self.problem.n_ineq] - self.sub.barrier / self.at.slack
+        return jnp.sum(in_x * direction.x) + jnp.sum(in_slack * direction.slack)
+
+    def rounding(self) -> Array:
+        """Changes smaller than this cannot be told from none."""
+        x, here = self.at.x, self.here
+        in_rows = jnp.abs(self.pressure) * (here.row_sizes(x) + jnp.abs(here.rows))
+        in_objective = jnp.abs(here.objective) + largest(here.gradient * x)
+        return ROUNDING * epsilon(x) * (in_objective + jnp.sum(in_rows))
+
+
+ROUNDING = 10

@@ -1,0 +1,1 @@
+"""The user's functions as one flat, scaled problem."""

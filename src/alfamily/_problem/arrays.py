@@ -1,0 +1,41 @@
+"""Array operations that are safe on empty arrays, as a problem with no constraints needs."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+def largest(*arrays: Array) -> Array:
+    """The largest magnitude in any of the arrays, or zero if they are all empty."""
+    return jnp.max(jnp.abs(jnp.concatenate([a.ravel() for a in arrays])), initial=0)
+
+
+def all_finite(*arrays: Array) -> Array:
+    return jnp.all(jnp.isfinite(jnp.concatenate([a.ravel() for a in arrays])))
+
+
+def finite_or_zero(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def by_precision(like: Array, *, double: float, single: float) -> float:
+    """The one of two constants that suits the array's dtype."""
+    return double if epsilon(like) < 1e-10 else single
+
+
+def scalar(value: ArrayLike, like: Array) -> Array:
+    return jnp.asarray(value, like.dtype)
+
+
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` on two pytrees. Leaves that they share cost nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,104 @@
+"""The flat, scaled problem that every method sees."""
+
+import math
+from dataclasses import replace
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .box import Box
+
+
+class Point(eqx.Module):
+    """The variables, and one multiplier for each row of the constraints."""
+
+    x: Array
+    y: Array
+
+
+class Scale(eqx.Module):
+    """The user's x is `variables * x`; the user's f and rows are multiplied by the other two.
+
+    Every factor is a power of two, so that scaling rounds nothing.
+    """
+
+    variables: Array
+    objective: Array
+    rows: Array
+
+    def to_user(self, point: Point) -> Point:
+        return Point(point.x * self.variables, point.y * self.rows / self.objective)
+
+    def from_user(self, point: Point) -> Point:
+        return Point(point.x / self.variables, point.y * self.objective / self.rows)
+
+
+class Functions(Protocol):
+    """The user's functions, on a flat x and in the user's units."""
+
+    n_ineq: int
+    n_eq: int
+
+    def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
+        """f, and the rows: g, each semi-infinite constraint at its nodes, then h."""
+        ...
+
+    def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
+        """The components of one semi-infinite constraint, at a point t of the unit cube."""
+        ...
+
+
+class Problem(eqx.Module):
+    """`min f(x)` over a box, where the first `n_ineq` rows are `<= 0` and the rest are `= 0`.
+
+    `nodes` holds, for each semi-infinite constraint, the points at which it is imposed as
+    ordinary inequalities, with shape (components, nodes, dimensions of t).
+    """
+
+    functions: Functions = eqx.field(static=True)
+    data: Any
+    box: Box
+    nodes: tuple[Array, ...] = ()
+    scale: Scale | None = None
+
+    @property
+    def n_ineq(self) -> int:
+        return self.functions.n_ineq + sum(math.prod(t.shape[:2]) for t in self.nodes)
+
+    @property
+    def n_eq(self) -> int:
+        return self.functions.n_eq
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_ineq + self.n_eq
+
+    @property
+    def is_ineq(self) -> np.ndarray:
+        return np.arange(self.n_rows) < self.n_ineq
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """The objective and the rows."""
+        if self.scale is None:
+            return self.functions.values(x, self.data, self.nodes)
+        objective, rows = self.functions.values(self.scale.variables * x, self.data, self.nodes)
+        return self.scale.objective * objective, self.scale.rows * rows
+
+    def lagrangian(self, x: Array, y: Array) -> Array:
+        objective, rows = self.values(x)
+        return objective + jnp.sum(y * rows)
+
+    def violations(self, rows: Array) -> Array:
+        """The signed amount by which each row fails."""
+        return jnp.where(self.is_ineq, jnp.maximum(rows, 0), rows)
+
+    def admissible(self, y: Array) -> Array:
+        """The nearest multipliers with the right signs."""
+        return jnp.where(self.is_ineq, jnp.maximum(y, 0), y)
+
+    def scaled(self, scale: Scale) -> "Problem":
+        """This problem, which is in the user's units, in those of `scale`."""
+        return replace(self, scale=scale, box=Box(self.box.limits / scale.variables[None]))
