@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Derivatives, holding
-from .._problem.arrays import all_finite, by_precision, largest, scalar
+from .._problem.arrays import all_finite, by_precision, largest, scalar, scattered
 from .._problem.problem import Point, Problem
-from .scaling import scattered
 
 INVERSE_ITERATIONS = 6
 MOST_FACTORISATIONS = 40

@@ -20,10 +20,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Algebra, holding
-from .._problem.arrays import all_finite, by_precision, epsilon, largest, scalar
+from .._problem.arrays import all_finite, by_precision, epsilon, largest, scalar, scattered
 from .._problem.box import Box
 from .._problem.problem import Point, Problem, Scale
-from .scaling import scattered
 
 MOST_REFINEMENTS = 30
 MOST_SHIFTS = 12

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives
-from .._methods.interface import Counts, State
+from .._methods.interface import State
+from .._problem.counts import Counts
 from .._problem.arrays import by_precision, epsilon, largest, scalar, select
 from .._problem.problem import Point, Problem, Scale
 from . import history
@@ -17,6 +18,7 @@ from .job import Job
 from .stopping import Assessment, assess, violation_slope
 
 IDLE_STEPS = 20  # steps with no progress of any kind before a run counts as stalled
+RUNS_OFF = 30.0  # the growth of x that, with f falling and the violation not, ends a run
 STUCK_STEPS = 4  # steps at a stationary point of the violation before a run gives up on it
 
 
@@ -29,6 +31,7 @@ class Ending(IntEnum):
     STALLED = 5
     MAX_STEPS = 6
     NOT_FINITE = 7
+    DUE = 8  # so long that the scale chosen at its start may be out of date
 
 
 class Frame(eqx.Module):
@@ -41,6 +44,9 @@ class Frame(eqx.Module):
     tol: Array
     restoring: Array
     """Whether the run seeks only a feasible point."""
+    wary: Array
+    """Whether the run ends early if it runs off through infeasible points."""
+    last_step: Array
 
     def problem(self, job: Job) -> Problem:
         return replace(job.problem, nodes=self.nodes).scaled(self.scale)
@@ -54,6 +60,14 @@ class Best(eqx.Module):
     violation: Array
 
 
+class Anchor(eqx.Module):
+    """The last point that was feasible, or had a quarter of the last anchor's violation."""
+
+    size: Array
+    fun: Array
+    violation: Array
+
+
 class Progress(eqx.Module):
     """The marks that a step must beat, and for how long none has."""
 
@@ -62,11 +76,13 @@ class Progress(eqx.Module):
     error: Array
     idle: Array
     stuck: Array
+    anchor: Anchor
 
     @staticmethod
     def at_start(like: Array) -> "Progress":
         unknown = scalar(jnp.inf, like)
-        return Progress(unknown, unknown, unknown, jnp.int32(0), jnp.int32(0))
+        anchor = Anchor(unknown, unknown, unknown)
+        return Progress(unknown, unknown, unknown, jnp.int32(0), jnp.int32(0), anchor)
 
 
 class Tally(eqx.Module):
@@ -96,6 +112,7 @@ def turn(job: Job, run: Run) -> Run:
     """Test the current point, and step on unless the run ends there."""
     frame, point, problem = run.frame, run.state.point, run.frame.problem(job)
     here = job.differentiate(problem, point)
+    point = job.method.refine(problem, point, here)
     seen = assess(problem, frame.sizes, point, here, frame.tol)
     state, report = job.method.step(problem, run.state, here, seen.targets)
 
@@ -131,8 +148,8 @@ def improves(new: Best, old: Best) -> Array:
 
 def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -> Progress:
     old, x, violation = run.progress, run.state.point.x, seen.residuals.feasibility
-    f_moved = jnp.abs(seen.fun - old.fun) > epsilon(x) ** 0.75 * jnp.abs(seen.fun)
-    f_moved &= ~run.frame.restoring
+    fall = jnp.where(seen.feasible, old.fun - seen.fun, jnp.abs(old.fun - seen.fun))
+    f_moved = (fall > epsilon(x) ** 0.75 * jnp.abs(seen.fun)) & ~run.frame.restoring
     less_violation = ~seen.feasible & (violation < 0.99 * old.violation)
     less_error = seen.error < 0.9 * old.error
     # While f still weighs on the step, a method passes such points and leaves them unaided.
@@ -140,11 +157,16 @@ def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -
     stuck = ~seen.feasible & (run.frame.restoring | f_is_outweighed)
     stuck &= violation_slope(problem, x, here) <= run.frame.tol**0.75
     return Progress(
-        fun=jnp.where(f_moved, seen.fun, old.fun),
+        fun=jnp.where(f_moved, seen.fun, jnp.maximum(seen.fun, old.fun)),
         violation=jnp.where(less_violation, violation, old.violation),
         error=jnp.where(less_error, seen.error, old.error),
         idle=jnp.where(f_moved | less_violation | less_error, 0, old.idle + 1),
         stuck=jnp.where(stuck, old.stuck + 1, 0),
+        anchor=select(
+            seen.feasible | (violation < old.anchor.violation / 4),
+            Anchor(jnp.maximum(1, largest(x)), seen.fun, violation),
+            old.anchor,
+        ),
     )
 
 
@@ -159,14 +181,17 @@ def _ending(
 ) -> Array:
     x, restoring = run.state.point.x, run.frame.restoring
     far = by_precision(x, double=1e20, single=1e12)
+    runs_off = largest(x) > RUNS_OFF * progress.anchor.size
+    runs_off &= run.frame.wary & (seen.fun < progress.anchor.fun)
     reasons = {  # the first that holds is the one given
         Ending.NOT_FINITE: ~jnp.isfinite(best.violation),
         Ending.RESTORED: restoring & seen.finite & seen.feasible,
         Ending.CONVERGED: seen.converged,
         Ending.MAX_STEPS: run.tally.steps >= job.max_steps,
-        Ending.DIVERGED: (largest(x) > far) | (here.objective < -(far**1.5)),
+        Ending.DIVERGED: (largest(x) > far) | (here.objective < -(far**1.5)) | runs_off,
         Ending.STUCK: progress.stuck >= STUCK_STEPS,
         Ending.STALLED: stalled | (progress.idle >= IDLE_STEPS),
+        Ending.DUE: run.tally.steps >= run.frame.last_step,
     }
     ending = jnp.int32(Ending.RUNNING)
     for reason, holds in reversed(reasons.items()):

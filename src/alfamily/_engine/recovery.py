@@ -2,12 +2,14 @@
 
 | the run ended | the next run |
 |---|---|
+| at its start, where only a derivative is not finite | starts nearby |
 | at a saddle point or maximum, of f or of the violation | starts a little way down |
 | with a semi-infinite constraint violated between nodes | has nodes at the peaks |
 | stalled or stuck, infeasible | seeks only a feasible point |
 | with a feasible point found | takes up f again, with a higher penalty |
 | at a least violation, for the first time | seeks a feasible point from the user's start |
-| diverging through infeasible points | goes back, with a higher penalty |
+| running off through infeasible points | goes back, with a higher penalty |
+| after many steps | goes on with fresh scaling |
 | stalled, feasible | goes on with fresh scaling |
 """
 
@@ -18,7 +20,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.arrays import by_precision, scalar, select
+from .._problem.arrays import by_precision, scalar, scattered, select
 from .._problem.problem import Point
 from . import nodes
 from .job import Job
@@ -26,7 +28,11 @@ from .loop import Ending
 from .peaks import Peaks
 from .status import Status
 
-MOST_RECOVERIES = 7
+MOST_RECOVERIES = 9
+NUDGE = 1e-2  # of the variables' size
+RETREATS = 3
+WARY_RECOVERIES = 5
+FIRST_PATIENCE = 80
 MOST_ESCAPES = 6
 MOST_ROUNDS = 200
 ESCAPE_LENGTH = 0.2  # of the variables' size; halved at each further escape
@@ -51,6 +57,12 @@ class Plan(eqx.Module):
     rounds: Array
     recoveries: Array
     escapes: Array
+    patience: Array
+    """The steps after which the run is started again with a fresh scale."""
+
+    @property
+    def is_wary(self) -> Array:
+        return ~self.restoring & (self.recoveries < WARY_RECOVERIES)
 
     @staticmethod
     def first(job: Job, start: Point, warm: bool) -> "Plan":
@@ -68,6 +80,7 @@ class Plan(eqx.Module):
             rounds=none,
             recoveries=none,
             escapes=none,
+            patience=jnp.int32(FIRST_PATIENCE),
         )
 
 
@@ -77,10 +90,14 @@ class Findings(NamedTuple):
     ending: Array
     point: Point
     violation: Array
+    has_values: Array
+    lengths: Array
     converged: Array
     feasible_at_nodes: Array
     is_least_violation: Array
     is_unbounded: Array
+    is_gain: Array
+    """Whether the last escape from a saddle point, if there was one, led lower."""
     has_way_off: Array
     way_off: Array
     peaks: tuple[Peaks, ...]
@@ -109,22 +126,28 @@ def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
 
     stop = replace(plan, wanted=no)
     down = x + ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype) * _with_more_room(job, x, found.way_off)
-    escape = replace(plan, start=Point(down, found.point.y), distance=scalar(ESCAPE_DISTANCE, x), escapes=plan.escapes + 1)
+    escape = replace(plan, start=Point(down, found.point.y), distance=scalar(ESCAPE_DISTANCE, x), escapes=plan.escapes + jnp.where(found.is_gain, 1, 3))
     restore = replace(recover, restoring=yes)
     restore_from_origin = replace(restore, start=replace(recover.start, x=plan.origin), tried_origin=yes)
     resume = replace(recover, restoring=no, caution=cautious, distance=scalar(RESUME, x))
     rescale = replace(recover, start=found.point, distance=scalar(RESCALE, x), wanted=plan.recoveries < 2)
+    retreat = replace(recover, start=plan.start, distance=plan.distance, caution=cautious)
+    nudge = replace(afresh, start=replace(afresh.start, x=x + NUDGE * scattered(x) * found.lengths))
+    renew = replace(plan, start=found.point, distance=scalar(RENEW, x), patience=plan.patience + plan.patience // 2)
 
     ending = found.ending
     choices = [  # the first that holds is the one taken
+        ((ending == Ending.NOT_FINITE) & found.has_values & (plan.rounds == 1), nudge),
         ((ending == Ending.MAX_STEPS) | (ending == Ending.NOT_FINITE) | found.is_unbounded, stop),
         (plan.rounds >= MOST_ROUNDS, stop),
         (found.has_way_off & (plan.escapes < MOST_ESCAPES), escape),
         (found.converged, stop),
+        (ending == Ending.DUE, renew),
         *_on_new_nodes(job, plan, found),
         (plan.restoring & found.feasible_at_nodes, resume),
         (plan.restoring & ~plan.tried_origin, restore_from_origin),
         (plan.restoring, stop),
+        ((ending == Ending.DIVERGED) & (plan.recoveries < RETREATS), retreat),
         (~found.feasible_at_nodes, restore),
         (ending == Ending.DIVERGED, resume),
     ]
@@ -137,6 +160,7 @@ def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
 ESCAPE_DISTANCE = 1e-2
 RESUME = 1e-1
 RESCALE = 1e-2
+RENEW = 1e-4
 
 
 def _on_new_nodes(job: Job, plan: Plan, found: Findings) -> list[tuple[Array, Plan]]:

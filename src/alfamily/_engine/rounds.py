@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._methods.interface import Counts, Start
+from .._methods.interface import Start
+from .._problem.counts import Counts
 from .._problem.arrays import all_finite, by_precision, largest, scalar, select
 from .._problem.problem import Point, Scale
 from . import history, nodes
@@ -50,10 +51,12 @@ def first_attempt(job: Job, start: Point, warm: bool) -> Attempt:
 def begin(job: Job, attempt: Attempt) -> Run:
     plan, x = attempt.plan, attempt.plan.start.x
     problem = replace(job.problem, nodes=plan.nodes)
-    found = survey(problem, job.algebra, plan.start, plan.distance)
+    # Near an answer at zero everything looks small, so a later run may not shrink the units much.
+    least = jnp.where(plan.rounds == 0, 0, jnp.minimum(attempt.sizes.variables, 1) / 64)
+    found = survey(problem, job.algebra, plan.start, plan.distance, least)
     scale = select(plan.restoring, _for_restoring(found.scale, problem.violations(found.rows)), found.scale)
     sizes = select(plan.rounds == 0, found.scale, attempt.sizes)
-    frame = Frame(scale, sizes, plan.nodes, plan.tol, plan.restoring)
+    frame = Frame(scale, sizes, plan.nodes, plan.tol, plan.restoring, plan.is_wary, attempt.tally.steps + plan.patience)
 
     point = scale.from_user(Point(found.x, plan.start.y))
     slope = found.lagrangian_gradient * scale.objective * scale.variables
@@ -85,7 +88,8 @@ def review(job: Job, attempt: Attempt, run: Run) -> Attempt:
     violations = problem.violations(problem.values(point.x)[1])
     weighted = Point(point.x, jnp.where(frame.restoring, violations, point.y))
     here = job.differentiate(problem, weighted)
-    point = Point(point.x, jnp.where(frame.restoring, 0, point.y))
+    weighted = select(frame.restoring, weighted, job.method.refine(problem, weighted, here))
+    point = Point(point.x, jnp.where(frame.restoring, 0, weighted.y))
     seen = assess(problem, frame.sizes, point, here, job.tol)
 
     is_least_violation = frame.restoring & ~seen.feasible & seen.finite
@@ -101,10 +105,13 @@ def review(job: Job, attempt: Attempt, run: Run) -> Attempt:
         ending=run.ending,
         point=users,
         violation=violation,
+        has_values=all_finite(here.objective, here.rows),
+        lengths=frame.scale.variables,
         converged=seen.converged & ~frame.restoring & (violation <= job.tol),
         feasible_at_nodes=seen.feasible,
         is_least_violation=is_least_violation,
         is_unbounded=(run.ending == Ending.DIVERGED) & (violation <= job.tol) & _ran_off_feasibly(job, run),
+        is_gain=(attempt.plan.escapes == 0) | frame.restoring | (seen.fun < attempt.outcome.fun - job.tol * (1 + jnp.abs(seen.fun))),
         has_way_off=way_off.found,
         way_off=way_off.direction * frame.scale.variables,
         peaks=peaks,
@@ -135,7 +142,7 @@ def _point_to_return(job: Job, run: Run) -> Point:
     fun = objective / run.frame.scale.objective
     violation = largest(problem.violations(rows) / run.frame.scale.rows)
     as_good = (violation <= best.violation) & (fun <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun))
-    at_rest = (run.ending == Ending.CONVERGED) | (run.ending == Ending.STUCK)
+    at_rest = (run.ending == Ending.CONVERGED) | (run.ending == Ending.STUCK) | (run.ending == Ending.DUE)
     at_rest |= (run.ending == Ending.STALLED) & (as_good | run.frame.restoring)
     return select(at_rest, last, best.point)
 

@@ -6,17 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Algebra, Derivatives
-from .._problem.arrays import by_precision, finite_or_zero, largest
+from .._problem.arrays import by_precision, finite_or_zero, largest, scattered
 from .._problem.box import Box
 from .._problem.problem import Point, Problem, Scale
 
 PUSH = 1e-2  # how far a cold start is kept from the bounds, relative to the variable's size
 PROBE = 1e-2  # how far the second look at the slopes is from the start, likewise
 FAR_LIMIT = 1e3  # a satisfied inequality is scaled to lie at most this far from its limit
-DEAD = 1.0
-VUP = 1.0
-FUP = 1.0
-CUP = 1.0
 
 
 class Survey(NamedTuple):
@@ -28,12 +24,15 @@ class Survey(NamedTuple):
     lagrangian_gradient: Array
 
 
-def survey(problem: Problem, algebra: Algebra, start: Point, distance: Array) -> Survey:
-    """Move the start inside the bounds, and read the scale off the slopes around it."""
+def survey(problem: Problem, algebra: Algebra, start: Point, distance: Array, least: Array) -> Survey:
+    """Move the start inside the bounds, and read the scale off the slopes around it.
+
+    No variable gets a size below `least`.
+    """
     box = problem.box
     x = off_the_bounds(box, start.x, PUSH * distance)
     here = algebra.differentiate(problem, Point(x, start.y), second_order=False)
-    lengths = variable_sizes(box, x, here)
+    lengths = jnp.maximum(variable_sizes(box, x, here), least)
     x = jnp.where(distance < 1, x, box.push_inside(x, lengths, PUSH))
 
     # A slope can vanish at the start by accident, so look at a point nearby as well.
@@ -45,7 +44,7 @@ def survey(problem: Problem, algebra: Algebra, start: Point, distance: Array) ->
         for size in (lambda d: largest(d.gradient * free_lengths), lambda d: d.row_sizes(free_lengths))
     )
     row_sizes = jnp.maximum(row_sizes, finite_or_zero(jnp.abs(here.rows)) / FAR_LIMIT)
-    scale = Scale(lengths, 1 / power_of_two(objective_size / FUP), 1 / power_of_two(row_sizes / CUP))
+    scale = Scale(lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
     return Survey(scale, x, here.rows, here.gradient + here.pull(start.y))
 
 
@@ -73,17 +72,8 @@ def variable_sizes(box: Box, x: Array, here: Derivatives) -> Array:
     reach = 1 / sensitivity
     # A start of zero says nothing, so a reach far above 1 counts, short of what rounding explains.
     distant = (x == 0) & (reach > 1e5) & (reach < by_precision(x, double=1e14, single=1e6))
-    least = jnp.where(distant, reach / 1e3, magnitude / VUP)
-    return power_of_two(jnp.minimum(jnp.maximum(least, jnp.minimum(DEAD * reach, 1)), box.upper - box.lower))
-
-
-def scattered(like: Array) -> Array:
-    """A fixed vector with entries of size 1/2 to 1 and no symmetry."""
-    index = lax.iota(jnp.uint32, like.size) + jnp.uint32(1)
-    mixed = index * jnp.uint32(2654435761)
-    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
-    fraction = ((mixed ^ (mixed >> 13)) >> 8).astype(like.dtype) / 2**24 - 0.5
-    return fraction + jnp.where(fraction < 0, -0.5, 0.5).astype(like.dtype)
+    least = jnp.where(distant, reach / 1e3, magnitude)
+    return power_of_two(jnp.minimum(jnp.maximum(least, jnp.minimum(reach, 1)), box.upper - box.lower))
 
 
 def power_of_two(size: Array) -> Array:

@@ -18,12 +18,13 @@ from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._methods.interface import Targets
-from .._problem.arrays import all_finite, epsilon, largest
+from .._problem.arrays import all_finite, by_precision, epsilon, largest
 from .._problem.problem import Point, Problem, Scale
 
 UNIT_FREE = 10.0
+UNIT_FREE_ROWS = 1e3
 ROUNDING = 4.0  # units in the last place, of x and of each term of r
-MOST_ROUNDING = 100.0  # the allowance never exceeds this many times tol, relative to the sizes
+MOST_ROUNDING = (500.0, 30.0)  # the allowance's limit in multiples of tol, in float64 and float32
 NEAR_BOUND = 0.1  # a bound gets a multiplier only within this fraction of the variable's length
 
 
@@ -77,15 +78,13 @@ def assess(problem: Problem, sizes: Scale, point: Point, here: Derivatives, tol:
     own_size = UNIT_FREE * jnp.maximum(jnp.minimum(1, 1 / sizes.objective), variation)
     gradient_limit = tol * jnp.minimum(users_size, own_size / length)
     product_limit = tol * jnp.minimum(users_size, own_size)
-    row_limit = tol * jnp.minimum(1, UNIT_FREE * MOST_ROUNDING / sizes.rows)
+    row_limit = tol * jnp.minimum(1, UNIT_FREE_ROWS / sizes.rows)
 
     rounding = ROUNDING * epsilon(x)
-    from_x = rounding * here.hessian_sizes(point.x) * to_user
-    from_y = rounding * here.column_sizes(point.y) * to_user
-    most = MOST_ROUNDING * tol
-    gradient_slack = jnp.minimum(from_x, most * jnp.maximum(1 / sizes.objective, variation) / length)
-    gradient_slack += jnp.minimum(from_y, most * users_size)
-    product_slack = jnp.minimum(rounding * variation, most * jnp.maximum(users_size, variation))
+    most = tol * by_precision(x, double=MOST_ROUNDING[0], single=MOST_ROUNDING[1])
+    in_gradient = rounding * (here.hessian_sizes(point.x) + here.column_sizes(point.y)) * to_user
+    gradient_slack = jnp.minimum(in_gradient, most * jnp.maximum(users_size, 1 / length))
+    product_slack = jnp.minimum(rounding * variation, most * users_size)
 
     error = largest(
         stationarity / (gradient_limit + gradient_slack),
@@ -100,7 +99,7 @@ def assess(problem: Problem, sizes: Scale, point: Point, here: Derivatives, tol:
         finite=all_finite(fun, rows, slope, x),
         feasible=largest(violations) <= tol,
         error=error,
-        targets=Targets(row_limit * scale.rows, gradient_limit / to_user, product_limit * scale.objective),
+        targets=Targets(row_limit * scale.rows, gradient_limit / to_user, product_limit * scale.objective, error <= 1),
     )
 
 

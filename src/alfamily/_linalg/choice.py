@@ -1,2 +1,90 @@
+"""Choose dense, sparse or matrix-free linear algebra from a problem's size and structure."""
+
+import importlib.util
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._problem.problem import Problem
 from .dense import Dense
-def choose_algebra(problem, name, factorises): return Dense()
+from .interface import Algebra
+from .matrix_free import MatrixFree
+
+NAMES = ("auto", "dense", "sparse", "matrix_free")
+ALWAYS_DENSE = 200  # variables; up to here, finding the sparsity costs more than it saves
+DENSE_IF_NOT_SPARSE = 3000  # variables
+PREFERRED_DENSE_ENTRIES = 3e7  # in the Hessian and the Jacobian together
+MOST_DENSE_ENTRIES = 2e8  # 1.6 GB in float64, of which a step holds several copies
+MOST_SPARSE_ENTRIES = 2e7
+SAMPLES = 5
+
+
+def choose_algebra(problem: Problem, name: str, factorises: bool) -> Algebra:
+    """`problem.data` holds shapes only, so the choice is right for any values."""
+    if name not in NAMES:
+        raise ValueError(f"linear_algebra must be one of {NAMES}, but is {name!r}.")
+    n, m = problem.box.limits.shape[1], problem.n_rows
+    entries = n * (n + m)
+    if name == "dense" and entries > MOST_DENSE_ENTRIES:
+        raise ValueError(
+            f"Dense linear algebra for {n:,} variables and {m:,} constraints needs {entries:,} "
+            f"matrix entries, and the limit is {MOST_DENSE_ENTRIES:,.0f}. "
+            'Leave linear_algebra="auto", or give "sparse" or "matrix_free".'
+        )
+    if name != "auto":
+        return {"dense": Dense, "matrix_free": MatrixFree, "sparse": lambda: _sparse(problem)}[name]()
+
+    fits = entries <= PREFERRED_DENSE_ENTRIES
+    if n <= ALWAYS_DENSE and fits:
+        return Dense()
+    if not factorises:
+        return MatrixFree()
+    if _has_sparse_extra() and not problem.nodes and jax.default_backend() == "cpu":
+        with jax.core.eval_context():  # the caller may be inside `jit`
+            try:
+                if _looks_sparse(problem):
+                    return _sparse(problem)
+            except NotImplementedError:  # asdex has no rule for one of the function's operations
+                pass
+    return Dense() if n <= DENSE_IF_NOT_SPARSE and fits else MatrixFree()
+
+
+def _has_sparse_extra() -> bool:
+    return all(importlib.util.find_spec(package) for package in ("asdex", "qdldl"))
+
+
+def _sparse(problem: Problem) -> Algebra:
+    if not _has_sparse_extra():
+        raise ImportError('linear_algebra="sparse" needs the extra alfamily[sparse]. Install it.')
+    if problem.nodes:
+        raise ValueError('linear_algebra="sparse" does not take semi_infinite. Leave it "auto".')
+    from .sparse import Sparse
+
+    with jax.core.eval_context():
+        return Sparse(problem)
+
+
+def _looks_sparse(problem: Problem) -> bool:
+    """Count the entries in a few columns, before an analysis that a dense matrix would exhaust.
+
+    A tangent that is NaN in one variable marks every entry that depends on it, even by a zero.
+    """
+    n, m, dtype = problem.box.limits.shape[1], problem.n_rows, problem.box.limits.dtype
+
+    def marked(column: Array, x: Array, data: list) -> Array:
+        def slope_and_rows(x: Array) -> Array:
+            (objective, rows), pullback = jax.vjp(replace(problem, data=data).values, x)
+            return jnp.concatenate([pullback((jnp.ones_like(objective), jnp.ones_like(rows)))[0], rows])
+
+        tangent = jnp.where(jnp.arange(n) == column, jnp.nan, 0).astype(dtype)
+        return jnp.isnan(jax.jvp(slope_and_rows, (x,), (tangent,))[1])
+
+    count = jax.jit(marked)
+    random = np.random.default_rng(0)
+    x, data = random.uniform(0.5, 1, n).astype(dtype), [np.ones(a.shape, a.dtype) for a in problem.data]
+    undefined = np.asarray(count(-1, x, data))
+    typical = np.median([np.sum(np.asarray(count(j, x, data)) & ~undefined) for j in random.integers(n, size=SAMPLES)])
+    return bool(typical * n <= min(MOST_SPARSE_ENTRIES, n * (n + m) / 10))

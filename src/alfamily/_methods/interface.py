@@ -4,10 +4,10 @@ from abc import abstractmethod
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives
+from .._problem.counts import Counts
 from .._problem.problem import Point, Problem
 
 
@@ -29,25 +29,8 @@ class Targets(NamedTuple):
     feasibility: Array
     stationarity: Array
     complementarity: Array
-
-
-class Counts(eqx.Module):
-    """How often the problem's values, first and second derivatives were computed."""
-
-    values: Array
-    gradients: Array
-    hessians: Array
-
-    @staticmethod
-    def of(values: Array | int = 0, gradients: Array | int = 0, hessians: Array | int = 0):
-        return Counts(*(jnp.asarray(count, jnp.int32) for count in (values, gradients, hessians)))
-
-    def __add__(self, other: "Counts") -> "Counts":
-        return Counts(
-            self.values + other.values,
-            self.gradients + other.gradients,
-            self.hessians + other.hessians,
-        )
+    are_met: Array
+    """If so the step will be thrown away, and a costly one may be cut short."""
 
 
 class Report(NamedTuple):
@@ -84,6 +67,10 @@ class Method(eqx.Module, Generic[OwnState]):
     def factorises(self) -> bool:
         """Whether each step solves a Newton system, so that finding the sparsity pays."""
         return True
+
+    def refine(self, problem: Problem, point: Point, here: Derivatives) -> Point:
+        """The point with the multipliers that the stopping test and the user should see."""
+        return point
 
     @abstractmethod
     def init(self, problem: Problem, start: Start) -> OwnState: ...

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
@@ -34,6 +34,15 @@ def by_precision(like: Array, *, double: float, single: float) -> float:
 
 def scalar(value: ArrayLike, like: Array) -> Array:
     return jnp.asarray(value, like.dtype)
+
+
+def scattered(like: Array, seed: Array | int = 0) -> Array:
+    """A vector with no symmetry, whose entries have size 1/2 to 1. It needs no random key."""
+    index = lax.iota(jnp.uint32, like.size) + jnp.asarray(seed * like.size + 1).astype(jnp.uint32)
+    mixed = index * jnp.uint32(2654435761)
+    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
+    fraction = ((mixed ^ (mixed >> 13)) >> 8).astype(like.dtype) / 2**24 - 0.5
+    return jnp.where(fraction < 0, fraction - 0.5, fraction + 0.5)
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:

@@ -17,7 +17,8 @@ from ..._linalg.interface import Derivatives, holding
 from ..._problem.arrays import epsilon, largest
 from ..._problem.problem import Problem
 
-DRIFT = 1e-4  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
+ROUNDING = 10.0  # units in the last place, of each term of the merit function
+DRIFT = 1e-2  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
 
 
 class Variables(eqx.Module):
@@ -134,6 +135,3 @@ class Merit:
         in_rows = jnp.abs(self.pressure) * (here.row_sizes(x) + jnp.abs(here.rows))
         in_objective = jnp.abs(here.objective) + largest(here.gradient * x)
         return ROUNDING * epsilon(x) * (in_objective + jnp.sum(in_rows))
-
-
-ROUNDING = 10

@@ -1,102 +1,112 @@
-"""One turn's trials along a Newton direction.
+"""One trial along a Newton direction.
 
-There is no loop here. If every trial fails, the method's next turn goes on with a shorter
-step, so that in a batch no start waits for another's backtracking.
+There is no loop here. After a failed trial the method's next turn goes on with a shorter step,
+so that in a batch no start waits for another's backtracking.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._problem.arrays import all_finite, largest, select
-from .equations import Merit, Newton, Variables, best_slack, padded
+from ..._problem.arrays import epsilon, largest
+from ..._problem.problem import Problem
+from .equations import Merit, Newton, Subproblem, Variables, best_slack, padded
 
 ARMIJO = 1e-4
 TO_BOUNDARY = 0.99  # the least fraction of the way to a bound that a step may go
-LONGEST_MOVE = 100.0  # in multiples of the size of x
-TRIALS = 3
+LONGEST_MOVE = 10.0  # in multiples of the size of x
+LARGEST_CORRECTION = 1.0  # relative to the step that it corrects
+SHORTENING = (0.25, 0.5)  # the range of the factor on a step that failed
+OFF_CENTRE = 1e10  # the most by which a multiplier may differ from μ/slack, as a factor
 
 
 class Trial(NamedTuple):
-    to: Variables
+    x: Array
+    slack: Array
+    dy: Array
+    dz: Array
     length: Array
     """The fraction of the Newton step that was taken."""
+    slope: Array
     merit_change: Array
     infeasibility: Array
-    rows: Array
-    acceptable: Array
 
+    @property
+    def achieved(self) -> Array:
+        """The change in the merit function, over what its slope promised."""
+        return self.merit_change / (self.length * self.slope)
 
-class Search(NamedTuple):
-    trial: Trial
-    """The first acceptable trial, or else the last."""
-    backtracked: Array
-    slope: Array
+    def decreases(self, allowance: Array) -> Array:
+        sufficient = self.merit_change <= allowance + ARMIJO * self.length * self.slope
+        return sufficient & jnp.isfinite(self.merit_change)
+
+    def shortening(self) -> Array:
+        """The factor on a failed step that minimises the parabola through what is known."""
+        vertex = 0.5 / (1 - self.achieved)
+        return jnp.where(vertex > SHORTENING[0], jnp.minimum(vertex, SHORTENING[1]), SHORTENING[0])
 
 
 def longest_step(barrier: Array, *pairs: tuple[Array, Array]) -> Array:
-    """The largest step up to 1 that leaves each positive quantity a part of its size."""
-    fraction = jnp.maximum(TO_BOUNDARY, 1 - jnp.maximum(barrier, 100 * jnp.finfo(barrier.dtype).eps))
+    """The largest step that leaves each positive quantity a part of its size; it may exceed 1."""
+    fraction = jnp.clip(1 - barrier, TO_BOUNDARY, 1 - 100 * epsilon(barrier))
     rates = jnp.concatenate([(-change / value).ravel() for value, change in pairs])
-    return fraction / jnp.maximum(fraction, jnp.max(rates, initial=0))
+    return fraction / jnp.abs(jnp.max(rates, initial=0))
 
 
-def search(merit: Merit, newton: Newton, reach: Array, allowance: Array, limit: Array) -> Search:
-    """Try the step, then the step with a second-order correction, then a part of that arc.
-
-    The first trial goes `reach` of the way allowed. The merit function may rise by
-    `allowance`, and the infeasibility up to `limit`.
-    """
-    problem, sub, at = merit.problem, merit.sub, merit.at
+def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
+    """Go `reach` of the way that the bounds allow, and correct for the curvature of the rows."""
+    problem, sub, at, here = merit.problem, merit.sub, merit.at, merit.here
     box, direction = problem.box, newton.direction
-    slope = merit.slope(direction)
 
-    def longest_primal(change: Variables) -> Array:
-        gap_change = jnp.where(box.walls, box.inward * change.x[None], 0)
-        return longest_step(sub.barrier, (box.gaps(at.x), gap_change), (at.slack, change.slack))
+    def longest(dx: Array, ds: Array) -> Array:
+        gap_change = jnp.where(box.walls, box.inward * dx[None], 0)
+        return longest_step(sub.barrier, (box.gaps(at.x), gap_change), (at.slack, ds))
 
-    def attempt(length: Array, change: Variables) -> Trial:
-        x = box.clip(at.x + length * change.x)
-        objective, rows = problem.values(x)
-        slack = jnp.maximum(at.slack + length * change.slack, best_slack(problem, sub, rows))
-        merit_change = merit.change(x, slack, objective, rows)
-        infeasibility = largest(rows + padded(problem, slack))
-        acceptable = (merit_change <= allowance + ARMIJO * length * slope) & (infeasibility <= limit)
-        to = Variables(x, slack, change.y, change.z)
-        return Trial(to, length, merit_change, infeasibility, rows, acceptable & all_finite(merit_change))
+    size = largest(direction.x)
+    limit = LONGEST_MOVE * jnp.maximum(1, largest(at.x)) / size
+    limit = jnp.minimum(limit, longest(direction.x, direction.slack))
+    length = jnp.minimum(limit, reach * jnp.where(reach < 1, jnp.minimum(limit, 1), 1))
 
-    def bent(by: Array, correction: Variables) -> Variables:
-        return jax.tree.map(lambda d, c: d + by * c, direction, correction)
+    # Beyond the full step, an equality should stay where the full step takes it.
+    linear = jnp.where(problem.is_ineq, length, jnp.minimum(length, 1)) * here.push(direction.x)
+    _, rows = problem.values(box.clip(at.x + length * direction.x))
+    correction = newton.correction(rows - here.rows - linear)
+    usable = jnp.all(jnp.abs(correction.x) <= LARGEST_CORRECTION * length * size)
 
-    size = LONGEST_MOVE * jnp.maximum(1, largest(at.x))
-    length = reach * jnp.minimum(longest_primal(direction), size / largest(direction.x))
-    straight = attempt(length, direction)
+    def corrected(step: Array, extra: Array) -> Array:
+        return jnp.where(usable, step + extra, step)
 
-    row_error = straight.rows - merit.here.rows - length * merit.here.push(direction.x)
-    correction = newton.correction(row_error / length**2)
-    usable = largest(length * correction.x) <= BEND * largest(direction.x)
-    correction = jax.tree.map(lambda c: jnp.where(usable, c, 0), correction)
-    arc = bent(length, correction)
-    corrected = attempt(jnp.minimum(length, longest_primal(arc)), arc)
-
-    length = corrected.length * shortening(corrected, slope)
-    shortened = attempt(length, bent(length, correction))
-
-    trial = select(corrected.acceptable, corrected, shortened)
-    prefer = straight.acceptable & ~(PREFER & corrected.acceptable & (corrected.merit_change < straight.merit_change))
-    trial = select(prefer, straight, trial)
-    return Search(trial, ~straight.acceptable & ~corrected.acceptable, slope)
+    dx = corrected(length * direction.x, correction.x)
+    ds = corrected(length * direction.slack, correction.slack)
+    part = jnp.minimum(1, longest(dx, ds))
+    x = box.clip(at.x + part * dx)
+    objective, rows = problem.values(x)
+    slack = jnp.maximum(at.slack + part * ds, best_slack(problem, sub, rows))
+    return Trial(
+        x=x,
+        slack=slack,
+        dy=corrected(direction.y, correction.y),
+        dz=corrected(direction.z, correction.z),
+        length=part * length,
+        slope=merit.slope(direction),
+        merit_change=merit.change(x, slack, objective, rows),
+        infeasibility=largest(rows + padded(problem, slack)),
+    )
 
 
-def shortening(failed: Trial, slope: Array) -> Array:
-    """The factor on a failed step that minimises the parabola through what is known."""
-    linear = failed.length * slope
-    vertex = -linear / (2 * (failed.merit_change - linear))
-    return jnp.where(vertex > SHORT, jnp.minimum(vertex, 0.5), SHORT)
+def advance(problem: Problem, sub: Subproblem, at: Variables, trial: Trial) -> Variables:
+    """The next iterate. The multipliers that must stay positive take a step of their own."""
+    n_ineq, box = problem.n_ineq, problem.box
+    positive = (jnp.where(box.walls, at.z, 1), trial.dz), (at.y[:n_ineq], trial.dy[:n_ineq])
+    own_length = jnp.minimum(1, longest_step(sub.barrier, *positive))
+    length = jnp.where(trial.length > 0, jnp.minimum(trial.length, 1), 1)
 
+    def near_centre(multiplier: Array, slack: Array) -> Array:
+        central = sub.barrier / slack
+        return jnp.clip(multiplier, central * (1 / OFF_CENTRE), central * OFF_CENTRE)
 
-PREFER = True
-BEND = 1.0
-SHORT = 0.25
+    y = at.y + jnp.where(problem.is_ineq, own_length, length) * trial.dy
+    y = jnp.concatenate([near_centre(y[:n_ineq], trial.slack), y[n_ineq:]])
+    z = jnp.where(box.walls, near_centre(at.z + own_length * trial.dz, box.gaps(trial.x)), 0)
+    return Variables(trial.x, trial.slack, y, z)

@@ -1,48 +1,29 @@
-"""A primal-dual augmented Lagrangian method with a barrier."""
+"""A primal-dual augmented Lagrangian method with a barrier. Its equations are in `equations.py`."""
 
 from dataclasses import replace
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.interface import Derivatives
-from ..._problem.arrays import all_finite, by_precision, epsilon, largest, scalar, select
+from ..._problem.arrays import all_finite, epsilon, largest, scalar, select
 from ..._problem.options import require_positive
 from ..._problem.problem import Point, Problem
-from ..interface import Counts, Method, Report, Start, State, Targets
-from . import equations, line_search
+from ..._problem.counts import Counts
+from ..interface import Method, Report, Start, State, Targets
+from . import equations, schedule
+from .damping import Damping
 from .equations import Merit, Subproblem, Variables
-from .line_search import Search, longest_step
+from .line_search import Trial, advance, try_step
 
-KEPS = 10.0
-KSIG = 10.0
-MU0 = 0.1
+FIRST_SLACK = 1e-2
+LARGEST_FIRST_MULTIPLIER = 0.1
+MEMORY = 0.5  # the part of each decrease in the merit function that later steps may give back
+ASTRAY = 10.0  # a rise in infeasibility by this factor shows that the penalty is too weak
+SHORTEST_REACH = 1e-9  # below this only the multipliers move
+LARGEST_SHIFT = 1e20
 PEN = 1.0
-MUFAC = 0.2
-MUPOW = 1.5
-MUSLOW = 0.5
-SMIN = 1e-9
-SMIN32 = 1e-4
-SFLOOR32 = 1e-6
-NM = 0.5
-LIMIT = 100.0
-D0 = 1e-2
-DUP = 6.0
-DDOWN = 0.3
-DACC = 0.3
-LM = 1.0
-PUSH = 1e-2
-REL = 0.1
-Y0 = 1.0
-
-
-class Damping(eqx.Module):
-    shift: Array
-    """δ, added to the Hessian's diagonal."""
-    sufficient: Array
-    """The last positive δ that gave a positive definite matrix."""
-    decay: Array
+MU0 = 1.0
 
 
 class PrimalDualState(State):
@@ -50,13 +31,16 @@ class PrimalDualState(State):
     subproblem: Subproblem
     damping: Damping
     reach: Array
+    """The part of the Newton step that the next trial takes."""
     allowance: Array
+    """The rise in the merit function that the next trial may make."""
     last_infeasibility: Array
-    infeasibility_limit: Array
+    """The infeasibility when the last subproblem was solved."""
+    worst_infeasibility: Array
     previous_x: Array
-    flat: Array
-    """Whether the last step changed the merit function by no more than rounding."""
-    retrying: Array
+    is_flat: Array
+    """Whether the last step could gain no more than rounding."""
+    is_retry: Array
 
     @property
     def point(self) -> Point:
@@ -68,7 +52,17 @@ class PrimalDualState(State):
 
 
 class PrimalDual(Method[PrimalDualState]):
-    penalty: float = 100.0
+    """The default method: Newton steps in x and the multipliers together.
+
+    It converges like an interior-point method, while the penalty keeps redundant and degenerate
+    constraints harmless.
+
+    Args:
+        penalty: The first penalty, on the scaled problem.
+        barrier: The first weight of the barrier on slacks and bounds, likewise.
+    """
+
+    penalty: float = 10.0
     barrier: float = 0.1
 
     def __check_init__(self) -> None:
@@ -76,104 +70,132 @@ class PrimalDual(Method[PrimalDualState]):
         require_positive("barrier", self.barrier)
 
     def init(self, problem: Problem, start: Start) -> PrimalDualState:
-        box, x, n_ineq = problem.box, start.point.x, problem.n_ineq
-        barrier = MU0 * start.distance
-        softness = jnp.minimum(1 / (PEN * self.penalty * start.caution), jnp.maximum(KSIG * barrier, _soft(x)) * jnp.where(start.distance < 1, 1, 1e9))
-        slack = jnp.maximum(-start.rows[:n_ineq], PUSH * start.distance)
-        y_ineq = jnp.maximum(start.point.y[:n_ineq], jnp.minimum(barrier / slack, Y0))
-        y = jnp.concatenate([y_ineq, start.point.y[n_ineq:]])
-        pressing = jnp.where(start.distance < 1, box.inward * start.lagrangian_gradient[None], 0)
-        z = jnp.maximum(jnp.minimum(barrier / box.gaps(x), 1e3), jnp.where(box.gaps(x) < barrier, pressing, 0))
-        infeasibility = largest(problem.violations(start.rows))
+        x, barrier = start.point.x, MU0 * self.barrier * start.distance
+        softness = jnp.minimum(1 / (PEN * self.penalty * start.caution), schedule.softness_for(barrier))
+        at = first_variables(problem, start, barrier)
         return PrimalDualState(
-            at=Variables(x, slack, y, jnp.where(box.walls, z, 0)),
-            subproblem=Subproblem(y, softness, barrier),
-            damping=Damping(scalar(0, x), scalar(D0, x), scalar(DDOWN, x)),
+            at=at,
+            subproblem=Subproblem(at.y, softness, barrier),
+            damping=Damping.none(x),
             reach=scalar(1, x),
             allowance=scalar(0, x),
             last_infeasibility=scalar(jnp.inf, x),
-            infeasibility_limit=LIMIT * jnp.maximum(1, infeasibility),
+            worst_infeasibility=jnp.maximum(1, largest(problem.violations(start.rows))),
             previous_x=x,
-            flat=jnp.asarray(False),
-            retrying=jnp.asarray(False),
+            is_flat=jnp.asarray(False),
+            is_retry=jnp.asarray(False),
         )
 
-    def step(self, problem, state, here, targets):
-        defined = all_finite(here.gradient + here.pull(state.at.y))
+    def step(
+        self, problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
+    ) -> tuple[PrimalDualState, Report]:
+        at = state.at
         state, exhausted = tighten(problem, state, here, targets)
-        sub, at = state.subproblem, state.at
-        newton = equations.newton(problem, sub, at, here, state.damping.shift)
-        definite = newton.definite & all_finite(newton.direction.x)
-        merit = Merit(problem, sub, at, here)
+        sizes = here.hessian_sizes(jnp.ones_like(at.x))
+        share = jnp.where(largest(sizes) > 0, jnp.maximum((sizes / largest(sizes))**WP, WF), 1)
+        newton = equations.newton(problem, state.subproblem, at, here, state.damping.shift * share)
+        merit = Merit(problem, state.subproblem, at, here)
+        trial = try_step(merit, newton, state.reach)
+
+        is_definite = newton.definite & jnp.isfinite(trial.slope)
         rounding = merit.rounding()
-        found = line_search.search(merit, newton, state.reach, state.allowance + rounding, state.infeasibility_limit)
-        trial = found.trial
-        tiny = largest((trial.to.x - at.x) / jnp.maximum(jnp.abs(at.x), 1e-8)) <= 10 * epsilon(at.x)
-        hopeless = definite & ~trial.acceptable & (tiny | (state.reach < 1e-10))
-        moved = definite & (trial.acceptable | hopeless)
-        to = replace(trial.to, x=jnp.where(hopeless, at.x, trial.to.x), slack=jnp.where(hopeless, at.slack, trial.to.slack))
-        new = advance(problem, sub, at, to, jnp.where(hopeless, 1, trial.length))
-        flat = hopeless | (jnp.abs(found.slope) <= 0.1 * rounding) | tiny
+        is_accepted = is_definite & trial.decreases(state.allowance + rounding)
+        is_accepted &= trial.infeasibility <= ASTRAY**2 * state.worst_infeasibility
+        is_accepted |= is_definite & (state.reach == 0)
+        accepted = accept(problem, state, trial, newton.direction, rounding, here)
+        new = select(is_accepted, accepted, retry(state, here, trial, is_definite))
 
-        d = state.damping
-        dx = newton.direction.x
-        curvature = -found.slope / jnp.sum(dx * dx)
-        lm = jnp.where(found.backtracked & (trial.length < LMT) & jnp.isfinite(curvature), LM * curvature / jnp.maximum(trial.length, 1e-12), 0)
-        lower = jnp.where(found.backtracked, jnp.maximum(d.shift, jnp.minimum(lm, LMMAX)), d.shift * d.decay)
-        eased = Damping(jnp.where(lower < 1e-14, 0, lower), jnp.where(d.shift > 0, d.shift, d.sufficient), jnp.where(found.backtracked, DDOWN, d.decay * DACC))
-        raised = Damping(jnp.maximum(DUP * d.shift, jnp.where(d.shift < d.sufficient / 20, d.sufficient / 3, d.sufficient)), d.sufficient, scalar(DDOWN, dx))
-        too_far = definite & (trial.infeasibility > state.infeasibility_limit) | (moved & (trial.infeasibility > 0.1 * state.infeasibility_limit))
-        accepted = replace(
-            state, at=new, damping=eased, reach=scalar(1, dx), previous_x=at.x, flat=flat, retrying=jnp.asarray(False),
-            allowance=NM * jnp.maximum(0, state.allowance - trial.merit_change) * ~hopeless,
-        )
-        astray = trial.infeasibility > 0.1 * state.infeasibility_limit
-        accepted = select(astray & ~hopeless, replace(accepted, subproblem=replace(sub, softness=jnp.maximum(sub.softness / 10, _floor(dx))), infeasibility_limit=LIMIT * trial.infeasibility, allowance=scalar(0, dx)), accepted)
-        retry = replace(state, damping=select(definite, d, raised), reach=jnp.where(definite, state.reach * RETRY, state.reach), retrying=jnp.asarray(True))
-        back = replace(state, at=replace(at, x=(at.x + state.previous_x) / 2), retrying=jnp.asarray(True))
-        stalled = exhausted | (d.shift > 1e20) | (~defined & jnp.all(at.x == back.at.x))
-        return select(defined, select(moved, accepted, retry), back), Report(moved | ~defined, stalled, Counts.of(values=line_search.TRIALS))
+        # The trial saw values only. If a derivative turns out not to be finite, go half way back.
+        is_defined = all_finite(here.gradient + here.pull(at.y))
+        halfway = replace(state, at=replace(at, x=(at.x + state.previous_x) / 2), is_retry=jnp.asarray(True))
+        stalled = exhausted | ~(state.damping.shift < LARGEST_SHIFT)
+        report = Report(is_accepted | ~is_defined, stalled, Counts.of(values=2))
+        return select(is_defined, new, halfway), report
 
 
-LMT = 1.0
-LMMAX = 1e8
-RETRY = 0.1
+def first_variables(problem: Problem, start: Start, barrier: Array) -> Variables:
+    """Central slacks and multipliers, except where a warm start shows a constraint to be active."""
+    box, x, y, n_ineq = problem.box, start.point.x, start.point.y, problem.n_ineq
+    slack = jnp.maximum(-start.rows[:n_ineq], FIRST_SLACK * start.distance)
+    y_ineq = jnp.maximum(y[:n_ineq], jnp.minimum(barrier / slack, LARGEST_FIRST_MULTIPLIER))
+    gaps = box.gaps(x)
+    pressing = jnp.where((start.distance < 1) & (gaps < barrier), box.inward * start.lagrangian_gradient[None], 0)
+    z = jnp.where(box.walls, jnp.maximum(jnp.minimum(barrier / gaps, 1e3), pressing), 0)
+    return Variables(x, slack, jnp.concatenate([y_ineq, y[n_ineq:]]), z)
 
 
-def _soft(x):
-    return by_precision(x, double=SMIN, single=SMIN32)
+def tighten(
+    problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
+) -> tuple[PrimalDualState, Array]:
+    """If the subproblem is solved, take y as the estimate and lower μ and σ.
 
-
-def _floor(x):
-    return by_precision(x, double=1e-13, single=SFLOOR32)
-
-
-def advance(problem, sub, at, to, length):
-    n_ineq, box = problem.n_ineq, problem.box
-    dual_length = longest_step(sub.barrier, (jnp.where(box.walls, at.z, 1), to.z), (at.y[:n_ineq], to.y[:n_ineq]))
-    y = at.y + jnp.where(problem.is_ineq, dual_length, length) * to.y
-    z = at.z + dual_length * to.z
-
-    def near(z, gap):
-        central = sub.barrier / gap
-        return jnp.clip(z, central / 1e10, central * 1e10)
-
-    y = jnp.concatenate([near(y[:n_ineq], to.slack), y[n_ineq:]])
-    return Variables(to.x, to.slack, y, jnp.where(box.walls, near(z, box.gaps(to.x)), 0))
-
-
-def tighten(problem, state, here, targets):
+    Also tells whether the penalty needed to rise, but could not.
+    """
     sub, at = state.subproblem, state.at
-    error = equations.error(problem, sub, at, here)
     infeasibility = largest(here.rows + equations.padded(problem, at.slack))
-    feasible = jnp.all(jnp.abs(problem.violations(here.rows)) <= targets.feasibility)
-    solved = ~state.retrying & (state.flat | (error <= KEPS * sub.barrier) | (error <= REL * jnp.minimum(infeasibility, 1)))
-    slow = (infeasibility > 0.25 * state.last_infeasibility) & ~feasible
-    least = jnp.minimum(sub.barrier, targets.complementarity / 11)
-    fast = jnp.minimum(MUFAC * sub.barrier, sub.barrier**MUPOW)
-    barrier = jnp.maximum(least, jnp.where((infeasibility <= KEPS * sub.barrier) | state.flat, fast, MUSLOW * sub.barrier))
-    softness = jnp.minimum(jnp.where(slow, sub.softness / 10, sub.softness), jnp.maximum(KSIG * barrier, _soft(at.x)))
-    softness = jnp.maximum(softness, _floor(at.x))
-    tighter = replace(state, subproblem=Subproblem(at.y, softness, barrier), last_infeasibility=infeasibility, allowance=scalar(0, at.x))
-    exhausted = solved & slow & (sub.softness <= _floor(at.x))
-    return select(solved, tighter, state), exhausted
+    error = equations.error(problem, sub, at, here)
+    terms = largest(here.gradient, at.y)
+    is_solved = schedule.is_solved(sub, error, infeasibility, terms)
+    is_solved = (is_solved | state.is_flat) & ~state.is_retry
+
+    keeps_up = state.is_flat | (infeasibility <= schedule.SOLVED_WITHIN * sub.barrier)
+    barrier = schedule.lower_barrier(sub.barrier, keeps_up, targets)
+    is_slow = infeasibility > schedule.WANTED_FALL * state.last_infeasibility
+    is_feasible = jnp.all(jnp.abs(problem.violations(here.rows)) <= targets.feasibility)
+    is_slow &= ~is_feasible
+    softness = jnp.where(is_slow, schedule.stiffer(sub.softness), sub.softness)
+    softness = jnp.minimum(softness, schedule.softness_for(barrier / jnp.clip(terms, TT, 1)))
+    softness = jnp.where(is_feasible, schedule.relaxed(softness, terms), softness)
+    tighter = replace(
+        state,
+        subproblem=Subproblem(at.y, softness, barrier),
+        last_infeasibility=infeasibility,
+        allowance=scalar(0, barrier),
+    )
+    exhausted = is_solved & is_slow & (sub.softness <= schedule.least_softness(barrier))
+    return select(is_solved, tighter, state), exhausted
+
+
+def accept(
+    problem: Problem, state: PrimalDualState, trial: Trial, direction: Variables, rounding: Array, here
+) -> PrimalDualState:
+    sub, x = state.subproblem, state.at.x
+    is_tiny = jnp.all(jnp.abs(trial.x - x) <= 10 * epsilon(x) * jnp.abs(x)) & (trial.length >= jnp.minimum(state.reach, 1))
+    is_flat = is_tiny | (jnp.abs(trial.slope) <= rounding / 10)
+    # A merit function that is straight along the whole step may well fall for ever.
+    is_straight = ~is_flat & (state.reach >= 1) & (jnp.abs(trial.achieved - 1) < 1e-3)
+    is_astray = trial.infeasibility > ASTRAY * state.worst_infeasibility
+    stiffness = -trial.slope / (trial.length * jnp.sum(direction.x**2))
+    own = (jnp.abs(jnp.sum(direction.x * here.hessian_product(direction.x))) / jnp.sum(direction.x**2) + state.damping.shift) / trial.length
+    stiffness = [stiffness, own, jnp.minimum(stiffness, largest(here.hessian_sizes(jnp.ones_like(x))))][MODE]
+    return replace(
+        state,
+        at=advance(problem, sub, state.at, trial),
+        subproblem=replace(sub, softness=jnp.where(is_astray, schedule.stiffer(sub.softness), sub.softness)),
+        damping=state.damping.after_step(state.reach < TAMEAT, stiffness),
+        reach=jnp.where(is_straight, 10 * jnp.maximum(trial.length, 0.1), 1),
+        allowance=jnp.where(is_astray | is_flat, 0, MEMORY * jnp.maximum(0, state.allowance - trial.merit_change)),
+        worst_infeasibility=jnp.where(is_astray, trial.infeasibility, state.worst_infeasibility),
+        previous_x=x,
+        is_flat=is_flat,
+        is_retry=jnp.asarray(False),
+    )
+
+
+TAMEAT = 1.0
+MODE = 1
+TT = 1e-2
+WF = 1e-3
+WP = 0.5
+
+
+def retry(state: PrimalDualState, here: Derivatives, trial: Trial, is_definite: Array) -> PrimalDualState:
+    """Stay, and take a shorter step next, or a larger shift if the matrix was not definite."""
+    shorter = jnp.where(state.reach > 1, 1, state.reach * trial.shortening())
+    raised = state.damping.raised(largest(here.hessian_sizes(jnp.ones_like(state.at.x))))
+    return replace(
+        state,
+        damping=select(is_definite, state.damping, raised),
+        reach=jnp.where(is_definite, jnp.where(shorter < SHORTEST_REACH, 0, shorter), state.reach),
+        is_retry=jnp.asarray(True),
+    )

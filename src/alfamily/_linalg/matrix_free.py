@@ -1,0 +1,177 @@
+"""Derivatives as products alone, and Newton systems by conjugate gradients.
+
+Memory is a fixed number of vectors. The barrier and the penalty are what make the system
+ill-conditioned, so the preconditioner holds both: the barrier's diagonal exactly, and a few rows
+exactly, as a low-rank term. For the Hessian and any further rows it has a diagonal from probes.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._problem.arrays import epsilon, finite_or_zero, scattered
+from .._problem.problem import Point, Problem
+from .dense import cholesky
+from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep
+from .krylov import Operator, conjugate_gradients
+
+MOST_EXACT_ROWS = 16
+PROBES = 3
+MOST_ITERATIONS = 2000
+
+
+@dataclass(frozen=True)
+class MatrixFree(Algebra):
+    name = "matrix_free"
+
+    def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
+        return ProductDerivatives(problem, point, second_order)
+
+
+class ProductDerivatives(Derivatives):
+    def __init__(self, problem: Problem, point: Point, second_order: bool):
+        x, self._fixed = point.x, problem.box.fixed
+        self.objective, gradient = jax.value_and_grad(lambda x: problem.values(x)[0])(x)
+        self.gradient = self._where_defined(gradient)
+        self.rows, self._pullback = jax.vjp(lambda x: problem.values(x)[1], x)
+        self._pushforward = jax.linear_transpose(self._pullback, self.rows)
+        self._hessian: Operator = jnp.zeros_like
+        if second_order:
+            self._hessian = jax.linearize(lambda x: jax.grad(problem.lagrangian)(x, point.y), x)[1]
+        self._jacobian = None
+        if problem.n_rows <= MOST_EXACT_ROWS:
+            self._jacobian = jax.vmap(self.pull_lazily)(jnp.eye(problem.n_rows, dtype=x.dtype))
+
+    def pull_lazily(self, w: Array) -> Array:
+        return self._where_defined(self._pullback(w)[0])
+
+    def push(self, v: Array) -> Array:
+        return self._pushforward((v,))[0] if self._jacobian is None else _times(self._jacobian, v)
+
+    def pull(self, w: Array) -> Array:
+        return self.pull_lazily(w) if self._jacobian is None else _combine(self._jacobian, w)
+
+    def hessian_product(self, v: Array) -> Array:
+        return finite_or_zero(self._hessian(v))
+
+    def row_sizes(self, v: Array) -> Array:
+        if self._jacobian is None:
+            return _probe(self.push, v)
+        return jnp.max(jnp.abs(self._jacobian * v[None]), axis=1)
+
+    def column_sizes(self, w: Array) -> Array:
+        if self._jacobian is None:
+            return _probe(self.pull, w)
+        return jnp.max(jnp.abs(self._jacobian * w[:, None]), axis=0, initial=0)
+
+    def hessian_sizes(self, v: Array) -> Array:
+        return _probe(self.hessian_product, v, probes=2)
+
+    def factor(
+        self, diagonal: Array, weights: Array, *, hessian: bool = True, accuracy: Array | float = 0
+    ) -> NewtonSolver:
+        eps = epsilon(diagonal)
+        base = diagonal
+        if hessian:
+            base += _smoothed(self.hessian_sizes(jnp.ones_like(diagonal)))
+        exact, exact_rows = self._heaviest_rows(weights)
+        light = weights.at[exact].set(0)
+        if self._jacobian is None:
+            base += _smoothed(self.column_sizes(jnp.sqrt(light)) ** 2)
+        base = jnp.where(base > 0, base, jnp.sqrt(eps))
+        low_rank = _LowRank(base, exact_rows, weights[exact])
+
+        def smooth_part(v: Array) -> Array:
+            product = diagonal * v + (self.hessian_product(v) if hessian else 0)
+            return product if self._jacobian is not None else product + self.pull(light * self.push(v))
+
+        def matrix(v: Array) -> Array:
+            return smooth_part(v) + _combine(exact_rows, weights[exact] * _times(exact_rows, v))
+
+        def solve(a: Array, b: Array) -> NewtonStep:
+            # Meet the exact rows first. Otherwise their huge terms would set the scale of the
+            # residual, and the iteration would stop before it had looked at anything else.
+            first, force = low_rank.meet(b[exact])
+            rhs = -(a + _combine(exact_rows, force) + smooth_part(first))
+            if self._jacobian is None:
+                rhs -= self.pull(light * b)
+            most = min(MOST_ITERATIONS, 10 * a.size)
+            rest, definite = conjugate_gradients(matrix, low_rank.solve, rhs, jnp.maximum(accuracy * FORCING, eps**0.75), most)
+            dy = weights * (self.push(first + rest) + b)
+            dy = dy.at[exact].set(force + weights[exact] * _times(exact_rows, rest))
+            return NewtonStep(first + rest, dy, definite)
+
+        return solve
+
+    def _heaviest_rows(self, weights: Array) -> tuple[Array, Array]:
+        """The rows that add most to the matrix, and their gradients."""
+        if self._jacobian is not None:
+            return jnp.arange(weights.size), self._jacobian
+        _, chosen = lax.top_k(weights * self.row_sizes(jnp.ones_like(self.gradient)) ** 2, MOST_EXACT_ROWS)
+        index = jnp.arange(weights.size, dtype=chosen.dtype)
+        return chosen, lax.map(lambda row: self.pull((index == row).astype(weights.dtype)), chosen)
+
+    def _where_defined(self, slopes: Array) -> Array:
+        """A fixed variable may sit where a slope is infinite, and never needs that slope."""
+        return jnp.where(self._fixed, finite_or_zero(slopes), slopes)
+
+
+FORCING = 1.0
+
+
+class _LowRank:
+    """`diag(base) + RᵀWR` for a few rows R, inverted by the Woodbury identity."""
+
+    def __init__(self, base: Array, rows: Array, weights: Array):
+        self._inverse, self._rows, self._roots = 1 / base, rows, jnp.sqrt(weights)
+        gram = jnp.matmul(rows * self._inverse[None], rows.T, precision=lax.Precision.HIGHEST)
+        capacitance = self._roots[:, None] * gram * self._roots[None]
+        identity = jnp.eye(len(rows), dtype=base.dtype)
+        # The extra on the diagonal outweighs rounding, so that the inverse stays positive definite.
+        capacitance = capacitance * (1 + 100 * epsilon(base) * identity) + identity
+        self._solve_small = cholesky(capacitance)[0] if len(rows) else lambda rhs: rhs
+
+    def meet(self, errors: Array) -> tuple[Array, Array]:
+        """The v that minimises `vᵀdiag(base)v + |Rv + errors|²_W`, and `W(Rv + errors)`."""
+        force = self._roots * self._solve_small(self._roots * errors)
+        return -self._inverse * _combine(self._rows, force), force
+
+    def solve(self, rhs: Array) -> Array:
+        plain = self._inverse * rhs
+        return plain + self.meet(_times(self._rows, plain))[0]
+
+
+def _times(rows: Array, v: Array) -> Array:
+    return jnp.matmul(rows, v, precision=lax.Precision.HIGHEST)
+
+
+def _combine(rows: Array, w: Array) -> Array:
+    """`rowsᵀ w`, as a sum that fuses with its neighbours into one pass over memory."""
+    return sum((w[i] * rows[i] for i in range(len(rows))), jnp.zeros(rows.shape[1], rows.dtype))
+
+
+def _probe(operator: Operator, v: Array, probes: int = PROBES) -> Array:
+    """The root mean square of `operator(±v)`, which estimates the norm of each row."""
+
+    def add(index: Array, total: Array) -> Array:
+        return total + operator(v * scattered(v, index)) ** 2
+
+    shape = jax.eval_shape(operator, v)
+    total = lax.fori_loop(0, probes, add, jnp.zeros(shape.shape, shape.dtype))
+    return jnp.sqrt(total * (12 / 7 / probes))  # the mean square of `scattered` is 7/12
+
+
+def _smoothed(estimates: Array) -> Array:
+    """Keep only the large differences between estimates: the small ones are the probes' noise."""
+    positive = estimates > 0
+    logs = jnp.log(jnp.where(positive, estimates, 1))
+    centre = jnp.sum(logs) / jnp.maximum(1, jnp.sum(positive)).astype(logs.dtype)
+    deviation = logs - centre
+    spread = jnp.sum(jnp.where(positive, deviation**2, 0)) / jnp.maximum(1, jnp.sum(positive)).astype(logs.dtype)
+    trust = jnp.maximum(0, 1 - PROBE_VARIANCE / spread)
+    return jnp.where(positive, jnp.exp(centre + jnp.where(spread > 0, trust * deviation, 0)), 0)
+
+
+PROBE_VARIANCE = 0.7

@@ -1,0 +1,98 @@
+"""Sparse derivatives, and a direct factorisation behind a host callback. It needs the extra."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem.arrays import by_precision, finite_or_zero
+from .._problem.problem import Point, Problem
+from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep
+from .ldl import Factorisation
+from .sparsity import Entries, analyse
+
+
+class Sparse(Algebra):
+    name = "sparse"
+
+    def __init__(self, problem: Problem):
+        self.jacobian, self.hessian = analyse(problem)
+        n = problem.box.limits.shape[1]
+        self.factorisation = Factorisation(self.jacobian, self.hessian, n, problem.n_rows)
+
+    def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
+        x, fixed = point.x, problem.box.fixed
+        (objective, rows), gradient = jax.value_and_grad(problem.values, has_aux=True)(x)
+        jacobian = self.jacobian.evaluate(lambda x: problem.values(x)[1], x)
+        hessian = jnp.zeros(self.hessian.rows.size, x.dtype)
+        if second_order:
+            hessian = self.hessian.evaluate(lambda x: problem.lagrangian(x, point.y), x)
+        # A fixed variable may sit where a slope is infinite, and never needs that slope.
+        gradient = jnp.where(fixed, finite_or_zero(gradient), gradient)
+        jacobian = jnp.where(fixed[self.jacobian.columns], finite_or_zero(jacobian), jacobian)
+        return SparseDerivatives(objective, rows, gradient, jacobian, finite_or_zero(hessian), self)
+
+
+@dataclass
+class SparseDerivatives(Derivatives):
+    objective: Array
+    rows: Array
+    gradient: Array
+    jacobian: Array
+    hessian: Array
+    algebra: Sparse
+
+    def push(self, v: Array) -> Array:
+        return _product(self.algebra.jacobian, self.jacobian, v, self.rows)
+
+    def pull(self, w: Array) -> Array:
+        return _product(_transposed(self.algebra.jacobian), self.jacobian, w, self.gradient)
+
+    def hessian_product(self, v: Array) -> Array:
+        return _product(self.algebra.hessian, self.hessian, v, self.gradient)
+
+    def row_sizes(self, v: Array) -> Array:
+        return _sizes(self.algebra.jacobian, self.jacobian, v, self.rows)
+
+    def column_sizes(self, w: Array) -> Array:
+        return _sizes(_transposed(self.algebra.jacobian), self.jacobian, w, self.gradient)
+
+    def hessian_sizes(self, v: Array) -> Array:
+        return _sizes(self.algebra.hessian, self.hessian, v, self.gradient)
+
+    def factor(
+        self, diagonal: Array, weights: Array, *, hessian: bool = True, accuracy: Array | float = 0
+    ) -> NewtonSolver:
+        n, least_weight = diagonal.size, by_precision(weights, double=1e-100, single=1e-30)
+        matrix = (
+            self.hessian if hessian else jnp.zeros_like(self.hessian),
+            self.jacobian,
+            jnp.concatenate([diagonal, -1 / jnp.maximum(weights, least_weight)]),
+        )
+
+        def solve(a: Array, b: Array) -> NewtonStep:
+            rhs = -jnp.concatenate([a, b])
+            shapes = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), bool))
+            step, definite = jax.pure_callback(
+                self.algebra.factorisation.solve, shapes, *matrix, rhs, vmap_method="sequential"
+            )
+            return NewtonStep(step[:n], step[n:], definite)
+
+        return solve
+
+
+def _transposed(places: Entries) -> Entries:
+    return Entries(places.columns, places.rows, places.evaluate)
+
+
+def _product(places: Entries, values: Array, v: Array, like: Array) -> Array:
+    if not values.size:
+        return jnp.zeros_like(like)
+    return jnp.zeros_like(like).at[places.rows].add(values * v[places.columns], mode="promise_in_bounds")
+
+
+def _sizes(places: Entries, values: Array, v: Array, like: Array) -> Array:
+    if not values.size:
+        return jnp.zeros_like(like)
+    return jnp.zeros_like(like).at[places.rows].max(jnp.abs(values * v[places.columns]), mode="promise_in_bounds")
