@@ -12,3 +12,5 @@ from ._inner.lbfgs import LBFGS
 from ._inner.newton_cg import NewtonCG
 from ._inner.pattern_search import PatternSearch
 __version__ = "0.1.0"
+from ._api.multistart import multistart
+from ._api.sweep import sweep

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine import rounds
+from .._engine import compiler, rounds
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, flatten
@@ -18,6 +18,8 @@ from . import warm_start as warm_starts
 from .assembly import assemble, with_constants
 from .model import Inputs, Model, Options, as_args, model_of
 from .solution import Solution
+
+TINY = 200  # entries in the largest array that a solve works on
 
 
 def minimize(
@@ -84,7 +86,16 @@ def minimize(
         start = [a if isinstance(a, jax.Array) else np.asarray(a, dtype) for a in variables]
     else:
         start = warm_starts.read(warm_start, model)
-    return with_constants(model.kernel(_solve, options)(inputs, start), model, constants)
+    kernel = model.kernel(_solve, options, flags=_flags(model))
+    return with_constants(kernel(inputs, start), model, constants)
+
+
+def _flags(model: Model) -> compiler.Flags:
+    if not compiler.is_outermost():
+        return ()
+    n = model.functions.x_layout.size
+    is_tiny = n * max(n, model.row_count, model.functions.largest_array) <= TINY
+    return compiler.ONE_TINY_SOLVE if is_tiny else compiler.ONE_SOLVE
 
 
 def _solve(model: Model, options: Options, inputs: Inputs, start: Any) -> Solution:

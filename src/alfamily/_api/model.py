@@ -4,6 +4,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine import nodes
+from .._engine import compiler, nodes
+from .._engine.devices import Pace
 from .._engine.job import Job
 from .._linalg.choice import choose_algebra
 from .._linalg.interface import Algebra
@@ -52,9 +54,11 @@ class Model:
     def __init__(self, functions: TracedFunctions, statement: Statement, data: list):
         self.functions = functions
         self.semi_infinite = [(c.lower.size, c.resolution) for c in statement.semi_infinite]
-        self._data_shapes = jax.eval_shape(lambda data: data, data)
         self._algebras: dict[tuple, Algebra] = {}
         self._kernels: dict[tuple, Callable] = {}
+        self.paces: dict[tuple, Pace] = {}
+        self._outline = self.problem(jax.eval_shape(lambda data: data, data), np.zeros((0, functions.x_layout.size), functions.dtype))
+        self.row_count = self._outline.n_rows
 
     def problem(self, data: list, limits: Any) -> Problem:
         functions = self.functions
@@ -65,8 +69,9 @@ class Model:
         return Problem(functions, data, Box(limits), first_nodes)
 
     def job(self, options: Options, inputs: Inputs) -> Job:
+        problem = self.problem(inputs.data, inputs.limits)
         return Job(
-            problem=self.problem(inputs.data, inputs.limits),
+            problem=replace(problem, nodes=tuple(map(jnp.asarray, problem.nodes))),
             method=options.method.fill(inputs.method),
             tol=jnp.asarray(inputs.tol, self.functions.dtype),
             max_steps=jnp.asarray(inputs.max_steps, jnp.int32),
@@ -88,19 +93,18 @@ class Model:
         require_count("max_steps", max_steps, least=0)
         key = (linear_algebra, method.factorises)
         if key not in self._algebras:
-            n = self.functions.x_layout.size
-            problem = self.problem(self._data_shapes, np.zeros((0, n), dtype))
-            self._algebras[key] = choose_algebra(problem, *key)
+            self._algebras[key] = choose_algebra(self._outline, *key)
         arrays, skeleton = split(method)
         tol = tol if isinstance(tol, jax.Array) else dtype.type(tol)
         inputs = Inputs(data, limits, arrays, tol, np.int32(min(max_steps, 2**31 - 1)))
         return Options(skeleton, self._algebras[key]), inputs
 
-    def kernel(self, function: Callable, *static: Any, **jit_options: Any) -> Callable:
+    def kernel(self, function: Callable, *static: Any, flags: compiler.Flags = ()) -> Any:
         """`function(self, *static, ...)`, jitted. It is freed together with this model."""
-        key = (function, *static, *jit_options)
+        key = (function, *static, flags)
         if key not in self._kernels:
-            self._kernels[key] = jax.jit(partial(function, self, *static), **jit_options)
+            bound = partial(function, self, *static)
+            self._kernels[key] = jax.jit(bound, compiler_options=compiler.options(flags))
         return self._kernels[key]
 
 

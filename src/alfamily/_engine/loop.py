@@ -51,6 +51,11 @@ class Frame(eqx.Module):
     def problem(self, job: Job) -> Problem:
         return replace(job.problem, nodes=self.nodes).scaled(self.scale)
 
+    def is_beyond(self, factor: float, x: Array, fun: Array) -> Array:
+        """Whether x or -f is huge beside its size at the user's start."""
+        size = largest(x * (self.scale.variables / self.sizes.variables))
+        return (size > factor) | (fun * self.sizes.objective < -(factor**1.5))
+
 
 class Best(eqx.Module):
     """The feasible point with the lowest f so far, or else the least infeasible."""
@@ -119,7 +124,7 @@ def turn(job: Job, run: Run) -> Run:
     candidate = Best(point, seen.fun, jnp.maximum(seen.residuals.feasibility, job.tol))
     best = select(seen.finite & improves(candidate, run.best), candidate, run.best)
     progress = select(run.arrived, _progress(problem, run, here, seen), run.progress)
-    ending = _ending(job, run, here, seen, best, progress, report.stalled)
+    ending = _ending(job, run, seen, best, progress, report.stalled)
     ending = jnp.where(is_running(run), ending, run.ending)
     goes_on = ending == Ending.RUNNING
 
@@ -173,7 +178,6 @@ def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -
 def _ending(
     job: Job,
     run: Run,
-    here: Derivatives,
     seen: Assessment,
     best: Best,
     progress: Progress,
@@ -182,13 +186,14 @@ def _ending(
     x, restoring = run.state.point.x, run.frame.restoring
     far = by_precision(x, double=1e20, single=1e12)
     runs_off = largest(x) > RUNS_OFF * progress.anchor.size
-    runs_off &= run.frame.wary & (seen.fun < progress.anchor.fun)
+    fall = (progress.anchor.fun - seen.fun) * run.frame.scale.objective
+    runs_off &= run.frame.wary & (fall > RUNS_OFF / 3)
     reasons = {  # the first that holds is the one given
         Ending.NOT_FINITE: ~jnp.isfinite(best.violation),
         Ending.RESTORED: restoring & seen.finite & seen.feasible,
         Ending.CONVERGED: seen.converged,
         Ending.MAX_STEPS: run.tally.steps >= job.max_steps,
-        Ending.DIVERGED: (largest(x) > far) | (here.objective < -(far**1.5)) | runs_off,
+        Ending.DIVERGED: run.frame.is_beyond(far, x, seen.fun) | runs_off,
         Ending.STUCK: progress.stuck >= STUCK_STEPS,
         Ending.STALLED: stalled | (progress.idle >= IDLE_STEPS),
         Ending.DUE: run.tally.steps >= run.frame.last_step,

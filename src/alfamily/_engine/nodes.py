@@ -26,11 +26,11 @@ def peak_count(n: int) -> int:
     return min(max(n + 2, 8), 256)
 
 
-def first_nodes(n: int, components: int, dimensions: int, dtype: Any) -> Array:
+def first_nodes(n: int, components: int, dimensions: int, dtype: Any) -> np.ndarray:
     on_an_axis = math.ceil((4 * peak_count(n)) ** (1 / dimensions)) + 1
     slots = np.random.default_rng(0).random((_slot_count(n, dimensions), dimensions))
     points = np.concatenate([unit_grid(on_an_axis, dimensions), slots])
-    return jnp.asarray(np.broadcast_to(points, (components, *points.shape)), dtype)
+    return np.tile(points.astype(dtype), (components, 1, 1))
 
 
 def _slot_count(n: int, dimensions: int) -> int:

@@ -37,7 +37,8 @@ MOST_ESCAPES = 6
 MOST_ROUNDS = 200
 ESCAPE_LENGTH = 0.2  # of the variables' size; halved at each further escape
 CAUTION = 100.0  # the factor on the first penalty after each run that went astray
-WARM = 1e-4  # the distance from an answer that a warm start is taken to be
+# How far from an answer a start is taken to be, where a cold one is at 1.
+FEASIBLE, NEAR, WARM = 1e-1, 1e-2, 1e-4
 FIRST_NODES_TOL = 1e-4  # the first nodes are so coarse that solving on them exactly is wasted
 
 
@@ -126,14 +127,15 @@ def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
 
     stop = replace(plan, wanted=no)
     down = x + ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype) * _with_more_room(job, x, found.way_off)
-    escape = replace(plan, start=Point(down, found.point.y), distance=scalar(ESCAPE_DISTANCE, x), escapes=plan.escapes + jnp.where(found.is_gain, 1, 3))
+    escape = replace(plan, start=Point(down, found.point.y), distance=scalar(NEAR, x), escapes=plan.escapes + jnp.where(found.is_gain, 1, 3))
     restore = replace(recover, restoring=yes)
     restore_from_origin = replace(restore, start=replace(recover.start, x=plan.origin), tried_origin=yes)
-    resume = replace(recover, restoring=no, caution=cautious, distance=scalar(RESUME, x))
-    rescale = replace(recover, start=found.point, distance=scalar(RESCALE, x), wanted=plan.recoveries < 2)
+    resume = replace(recover, restoring=no, caution=cautious, distance=scalar(FEASIBLE, x))
+    rescale = replace(recover, start=found.point, distance=scalar(NEAR, x), wanted=plan.recoveries < 2)
     retreat = replace(recover, start=plan.start, distance=plan.distance, caution=cautious)
-    nudge = replace(afresh, start=replace(afresh.start, x=x + NUDGE * scattered(x) * found.lengths))
-    renew = replace(plan, start=found.point, distance=scalar(RENEW, x), patience=plan.patience + plan.patience // 2)
+    nearby = x + NUDGE * scattered(x) * found.lengths
+    nudge = replace(afresh, start=replace(afresh.start, x=nearby), origin=nearby)
+    renew = replace(plan, start=found.point, distance=scalar(WARM, x), patience=plan.patience + plan.patience // 2)
 
     ending = found.ending
     choices = [  # the first that holds is the one taken
@@ -157,10 +159,6 @@ def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
     return chosen
 
 
-ESCAPE_DISTANCE = 1e-2
-RESUME = 1e-1
-RESCALE = 1e-2
-RENEW = 1e-4
 
 
 def _on_new_nodes(job: Job, plan: Plan, found: Findings) -> list[tuple[Array, Plan]]:

@@ -110,7 +110,7 @@ def review(job: Job, attempt: Attempt, run: Run) -> Attempt:
         converged=seen.converged & ~frame.restoring & (violation <= job.tol),
         feasible_at_nodes=seen.feasible,
         is_least_violation=is_least_violation,
-        is_unbounded=(run.ending == Ending.DIVERGED) & (violation <= job.tol) & _ran_off_feasibly(job, run),
+        is_unbounded=(run.ending == Ending.DIVERGED) & (violation <= job.tol) & frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun),
         is_gain=(attempt.plan.escapes == 0) | frame.restoring | (seen.fun < attempt.outcome.fun - job.tol * (1 + jnp.abs(seen.fun))),
         has_way_off=way_off.found,
         way_off=way_off.direction * frame.scale.variables,
@@ -145,9 +145,3 @@ def _point_to_return(job: Job, run: Run) -> Point:
     at_rest = (run.ending == Ending.CONVERGED) | (run.ending == Ending.STUCK) | (run.ending == Ending.DUE)
     at_rest |= (run.ending == Ending.STALLED) & (as_good | run.frame.restoring)
     return select(at_rest, last, best.point)
-
-
-def _ran_off_feasibly(job: Job, run: Run) -> Array:
-    x = run.best.point.x
-    far = by_precision(x, double=1e6, single=1e2)
-    return (largest(x) > far) | (run.best.fun * run.frame.scale.objective < -(far**2))

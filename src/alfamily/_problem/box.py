@@ -54,6 +54,13 @@ class Box(eqx.Module):
     def clip(self, x: Array) -> Array:
         return x if self.is_open else jnp.clip(x, self.lower, self.upper)
 
+    def clip_strictly(self, x: Array) -> Array:
+        """Clip to just inside the walls, so that rounding leaves no gap at zero."""
+        if self.is_open:
+            return x
+        margin = jnp.finfo(x.dtype).eps * jnp.abs(self.limits) + 1e6 * jnp.finfo(x.dtype).tiny
+        return Box(self.limits + jnp.where(self.walls, self.inward * margin, 0)).clip(x)
+
     def push_inside(self, x: Array, length: Array, fraction: Array | float) -> Array:
         """Keep `fraction` of `length`, or of the width if that is less, from each bound."""
         if self.is_open:

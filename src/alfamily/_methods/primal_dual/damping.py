@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..._problem.arrays import scalar
+from ..._linalg.interface import Derivatives
+from ..._problem.arrays import largest, scalar
 
 FIRST_SHIFT = 0.3  # of the Hessian's largest entry
 LEAST_FIRST_SHIFT = 1e-2
@@ -12,7 +13,7 @@ SHIFT_GROWTH = 3.0
 SHIFT_DECAY = 0.5
 DECAY_GAIN = 0.6  # the decay quickens while all goes well, to reach Newton's own step soon
 NEGLIGIBLE_SHIFT = 1e-14
-TAMING = 1.0
+LEAST_SHARE = 1e-3
 
 
 class Damping(eqx.Module):
@@ -25,6 +26,11 @@ class Damping(eqx.Module):
     def none(like: Array) -> "Damping":
         return Damping(scalar(0, like), scalar(0, like), scalar(SHIFT_DECAY, like))
 
+    def diagonal(self, curvatures: Array) -> Array:
+        """Each variable's share of δ. One sharply curved variable must not freeze the others."""
+        shares = jnp.sqrt(curvatures / largest(curvatures))
+        return self.shift * jnp.where(largest(curvatures) > 0, jnp.maximum(shares, LEAST_SHARE), 1)
+
     def raised(self, hessian_size: Array) -> "Damping":
         """After a matrix that was not positive definite."""
         known = jnp.where(self.shift < self.sufficient / 20, self.sufficient / SHIFT_GROWTH, self.sufficient)
@@ -34,10 +40,14 @@ class Damping(eqx.Module):
 
     def after_step(self, was_shortened: Array, stiffness: Array) -> "Damping":
         """`stiffness` is the curvature at which the shortened step would have been a full one."""
-        tamed = jnp.maximum(self.shift, TAMING * jnp.where(jnp.isfinite(stiffness), stiffness, 0))
+        tamed = jnp.maximum(self.shift, jnp.where(jnp.isfinite(stiffness), stiffness, 0))
         shift = jnp.where(was_shortened, tamed, self.shift * self.decay)
         return Damping(
             shift=jnp.where(shift < NEGLIGIBLE_SHIFT, 0, shift),
             sufficient=jnp.where(self.shift > 0, self.shift, self.sufficient),
             decay=jnp.where(was_shortened, SHIFT_DECAY, self.decay * DECAY_GAIN),
         )
+
+
+def curvature_along(here: Derivatives, direction: Array) -> Array:
+    return jnp.abs(jnp.sum(direction * here.hessian_product(direction))) / jnp.sum(direction**2)

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._problem.arrays import epsilon, largest
 from ..._problem.problem import Problem
-from .equations import Merit, Newton, Subproblem, Variables, best_slack, padded
+from .equations import Merit, Newton, Subproblem, Variables, best_slack, slack_residual
 
 ARMIJO = 1e-4
 TO_BOUNDARY = 0.99  # the least fraction of the way to a bound that a step may go
@@ -80,9 +80,11 @@ def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
     dx = corrected(length * direction.x, correction.x)
     ds = corrected(length * direction.slack, correction.slack)
     part = jnp.minimum(1, longest(dx, ds))
-    x = box.clip(at.x + part * dx)
+    x = box.clip_strictly(at.x + part * dx)
     objective, rows = problem.values(x)
-    slack = jnp.maximum(at.slack + part * ds, best_slack(problem, sub, rows))
+    # The best slack lowers the merit function, but one far below Newton's would stifle the next step.
+    slack, best = at.slack + part * ds, best_slack(problem, sub, rows)
+    slack = jnp.where(best > 0.9 * slack, best, slack)
     return Trial(
         x=x,
         slack=slack,
@@ -91,7 +93,7 @@ def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
         length=part * length,
         slope=merit.slope(direction),
         merit_change=merit.change(x, slack, objective, rows),
-        infeasibility=largest(rows + padded(problem, slack)),
+        infeasibility=largest(slack_residual(problem, rows, slack)),
     )
 
 

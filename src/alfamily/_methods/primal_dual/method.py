@@ -12,7 +12,7 @@ from ..._problem.problem import Point, Problem
 from ..._problem.counts import Counts
 from ..interface import Method, Report, Start, State, Targets
 from . import equations, schedule
-from .damping import Damping
+from .damping import Damping, curvature_along
 from .equations import Merit, Subproblem, Variables
 from .line_search import Trial, advance, try_step
 
@@ -22,8 +22,6 @@ MEMORY = 0.5  # the part of each decrease in the merit function that later steps
 ASTRAY = 10.0  # a rise in infeasibility by this factor shows that the penalty is too weak
 SHORTEST_REACH = 1e-9  # below this only the multipliers move
 LARGEST_SHIFT = 1e20
-PEN = 1.0
-MU0 = 1.0
 
 
 class PrimalDualState(State):
@@ -70,8 +68,8 @@ class PrimalDual(Method[PrimalDualState]):
         require_positive("barrier", self.barrier)
 
     def init(self, problem: Problem, start: Start) -> PrimalDualState:
-        x, barrier = start.point.x, MU0 * self.barrier * start.distance
-        softness = jnp.minimum(1 / (PEN * self.penalty * start.caution), schedule.softness_for(barrier))
+        x, barrier = start.point.x, self.barrier * start.distance
+        softness = jnp.minimum(1 / (self.penalty * start.caution), schedule.softness_for(barrier, 1))
         at = first_variables(problem, start, barrier)
         return PrimalDualState(
             at=at,
@@ -91,9 +89,8 @@ class PrimalDual(Method[PrimalDualState]):
     ) -> tuple[PrimalDualState, Report]:
         at = state.at
         state, exhausted = tighten(problem, state, here, targets)
-        sizes = here.hessian_sizes(jnp.ones_like(at.x))
-        share = jnp.where(largest(sizes) > 0, jnp.maximum((sizes / largest(sizes))**WP, WF), 1)
-        newton = equations.newton(problem, state.subproblem, at, here, state.damping.shift * share)
+        curvatures = here.hessian_sizes(jnp.ones_like(at.x))
+        newton = equations.newton(problem, state.subproblem, at, here, state.damping.diagonal(curvatures))
         merit = Merit(problem, state.subproblem, at, here)
         trial = try_step(merit, newton, state.reach)
 
@@ -102,8 +99,8 @@ class PrimalDual(Method[PrimalDualState]):
         is_accepted = is_definite & trial.decreases(state.allowance + rounding)
         is_accepted &= trial.infeasibility <= ASTRAY**2 * state.worst_infeasibility
         is_accepted |= is_definite & (state.reach == 0)
-        accepted = accept(problem, state, trial, newton.direction, rounding, here)
-        new = select(is_accepted, accepted, retry(state, here, trial, is_definite))
+        accepted = accept(problem, state, trial, curvature_along(here, newton.direction.x), rounding)
+        new = select(is_accepted, accepted, retry(state, trial, is_definite, largest(curvatures)))
 
         # The trial saw values only. If a derivative turns out not to be finite, go half way back.
         is_defined = all_finite(here.gradient + here.pull(at.y))
@@ -132,10 +129,10 @@ def tighten(
     Also tells whether the penalty needed to rise, but could not.
     """
     sub, at = state.subproblem, state.at
-    infeasibility = largest(here.rows + equations.padded(problem, at.slack))
+    infeasibility = largest(equations.slack_residual(problem, here.rows, at.slack))
     error = equations.error(problem, sub, at, here)
     terms = largest(here.gradient, at.y)
-    is_solved = schedule.is_solved(sub, error, infeasibility, terms)
+    is_solved = schedule.is_solved(sub, error, infeasibility)
     is_solved = (is_solved | state.is_flat) & ~state.is_retry
 
     keeps_up = state.is_flat | (infeasibility <= schedule.SOLVED_WITHIN * sub.barrier)
@@ -144,7 +141,7 @@ def tighten(
     is_feasible = jnp.all(jnp.abs(problem.violations(here.rows)) <= targets.feasibility)
     is_slow &= ~is_feasible
     softness = jnp.where(is_slow, schedule.stiffer(sub.softness), sub.softness)
-    softness = jnp.minimum(softness, schedule.softness_for(barrier / jnp.clip(terms, TT, 1)))
+    softness = jnp.minimum(softness, schedule.softness_for(barrier, terms))
     softness = jnp.where(is_feasible, schedule.relaxed(softness, terms), softness)
     tighter = replace(
         state,
@@ -157,7 +154,7 @@ def tighten(
 
 
 def accept(
-    problem: Problem, state: PrimalDualState, trial: Trial, direction: Variables, rounding: Array, here
+    problem: Problem, state: PrimalDualState, trial: Trial, curvature: Array, rounding: Array
 ) -> PrimalDualState:
     sub, x = state.subproblem, state.at.x
     is_tiny = jnp.all(jnp.abs(trial.x - x) <= 10 * epsilon(x) * jnp.abs(x)) & (trial.length >= jnp.minimum(state.reach, 1))
@@ -165,14 +162,11 @@ def accept(
     # A merit function that is straight along the whole step may well fall for ever.
     is_straight = ~is_flat & (state.reach >= 1) & (jnp.abs(trial.achieved - 1) < 1e-3)
     is_astray = trial.infeasibility > ASTRAY * state.worst_infeasibility
-    stiffness = -trial.slope / (trial.length * jnp.sum(direction.x**2))
-    own = (jnp.abs(jnp.sum(direction.x * here.hessian_product(direction.x))) / jnp.sum(direction.x**2) + state.damping.shift) / trial.length
-    stiffness = [stiffness, own, jnp.minimum(stiffness, largest(here.hessian_sizes(jnp.ones_like(x))))][MODE]
     return replace(
         state,
         at=advance(problem, sub, state.at, trial),
         subproblem=replace(sub, softness=jnp.where(is_astray, schedule.stiffer(sub.softness), sub.softness)),
-        damping=state.damping.after_step(state.reach < TAMEAT, stiffness),
+        damping=state.damping.after_step(state.reach < 1, (curvature + state.damping.shift) / trial.length),
         reach=jnp.where(is_straight, 10 * jnp.maximum(trial.length, 0.1), 1),
         allowance=jnp.where(is_astray | is_flat, 0, MEMORY * jnp.maximum(0, state.allowance - trial.merit_change)),
         worst_infeasibility=jnp.where(is_astray, trial.infeasibility, state.worst_infeasibility),
@@ -182,17 +176,10 @@ def accept(
     )
 
 
-TAMEAT = 1.0
-MODE = 1
-TT = 1e-2
-WF = 1e-3
-WP = 0.5
-
-
-def retry(state: PrimalDualState, here: Derivatives, trial: Trial, is_definite: Array) -> PrimalDualState:
+def retry(state: PrimalDualState, trial: Trial, is_definite: Array, hessian_size: Array) -> PrimalDualState:
     """Stay, and take a shorter step next, or a larger shift if the matrix was not definite."""
     shorter = jnp.where(state.reach > 1, 1, state.reach * trial.shortening())
-    raised = state.damping.raised(largest(here.hessian_sizes(jnp.ones_like(state.at.x))))
+    raised = state.damping.raised(hessian_size)
     return replace(
         state,
         damping=select(is_definite, state.damping, raised),

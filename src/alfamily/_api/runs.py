@@ -1,0 +1,130 @@
+"""What a multistart returns."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._problem.layout import is_traced
+from .._problem.options import require_positive
+from . import messages
+from .solution import Solution
+
+_SHOWN_MINIMA = 5
+
+
+class Minimum(NamedTuple):
+    """One local minimum of a multistart."""
+
+    solution: Solution
+    """The best of the solves that reached it."""
+    indices: np.ndarray
+    """The starts that reached it."""
+
+    @property
+    def x(self) -> Any:
+        return self.solution.x
+
+    @property
+    def fun(self) -> jax.Array:
+        return self.solution.fun
+
+    @property
+    def count(self) -> int:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """How many starts reached it."""
+        return len(self.indices)
+
+    def __repr__(self) -> str:
+        return f"Minimum(fun={float(self.fun):.10g}, count={self.count}, x={messages.abridged(self.x)})"
+
+
+class MultistartResult(eqx.Module):
+    """The solves of a multistart. It is a pytree."""
+
+    solutions: Solution
+    """One `Solution` whose arrays have a leading axis, in the order of the starts."""
+    starts: Any
+    """The starts, flattened, one a row."""
+
+    @property
+    def best(self) -> Solution:
+        """The solution with the lowest f among the successes; the least infeasible if none."""
+        found = self.solutions
+        xp: Any = jnp if is_traced(found) else np
+        success, fun, violation = (
+            xp.asarray(jax.lax.stop_gradient(a) if xp is jnp else a)
+            for a in (found.success, found.fun, found.residuals.feasibility)
+        )
+        violation = xp.where(xp.isfinite(fun) & xp.isfinite(violation), xp.maximum(violation, xp.asarray(found.tol)), xp.inf)
+        eligible = xp.where(success.any(axis=-1, keepdims=True), success, violation <= violation.min(axis=-1, keepdims=True))
+        index = xp.argmin(xp.where(eligible & xp.isfinite(fun), fun, xp.inf), axis=-1)
+        if index.ndim:  # multistarts under vmap
+            return eqx.filter_vmap(lambda solutions, index: solutions[index])(found, jnp.asarray(index))
+        return found[index]
+
+    def distinct(self, *, by: str = "x", tol: float | None = None) -> list["Minimum"]:
+        """The different local minima among the successes, best first. Call it outside `jit`.
+
+        Args:
+            by: `"x"` tells minima apart by their points. `"fun"` does so by their values, which
+                merges the copies that a symmetry makes.
+            tol: The relative difference up to which two count as the same. The default follows
+                the solves' tolerance: its square root for values, and ten times that for points.
+        """
+        return [Minimum(self.solutions[group[0]], group) for group in self._groups(by, tol)]
+
+    def _groups(self, by: str, tol: float | None) -> list[np.ndarray]:
+        found = self.solutions
+        if by not in ("x", "fun"):
+            raise ValueError(f'by must be "x" or "fun", but is {by!r}.')
+        if is_traced(found):
+            raise TypeError("distinct() needs values, so call it outside jit and vmap.")
+        if tol is None:
+            tol = min(float(np.asarray(found.tol)[0]) ** 0.5 * (10 if by == "x" else 0.01), 0.02)
+        require_positive("tol", tol)
+        fun, order = np.asarray(found.fun), np.flatnonzero(found.success)
+        order = order[np.argsort(fun[order], kind="stable")]
+        if not order.size:
+            return []
+        if by == "fun":
+            points, sizes = fun[order, None], np.abs(fun[order]).max(keepdims=True)
+        else:
+            leaves = [np.asarray(a) for a in jax.tree.leaves(found.x) if eqx.is_inexact_array(a)]
+            points = np.concatenate([a.reshape(len(fun), -1) for a in leaves], axis=1)[order]
+            sizes = np.maximum(np.nanmedian(np.abs(self.starts), axis=0), np.abs(points).max(axis=0))
+        return [order[members] for members in _cluster(points, np.minimum(sizes, 1), tol)]
+
+    def __repr__(self) -> str:
+        status = self.solutions.status
+        if not isinstance(status, jax.Array | np.ndarray) or is_traced(status) or status.ndim != 1:
+            return "MultistartResult(traced or batched)"
+        lines = [f"MultistartResult: {self.solutions.message}"]
+        groups = self._groups("fun", None)
+        fun = np.asarray(self.solutions.fun)
+        lines += [f"  fun {fun[group[0]]:<16.10g} from {len(group)} start(s)" for group in groups[:_SHOWN_MINIMA]]
+        if len(groups) > _SHOWN_MINIMA:
+            lines.append(f"  and {len(groups) - _SHOWN_MINIMA} higher values")
+        return "\n".join([*lines, f"  best x {messages.abridged(self.best.x)}"])
+
+
+def _cluster(points: np.ndarray, least_size: np.ndarray, tol: float) -> list[np.ndarray]:
+    """Each row not yet taken, with the later rows near it.
+
+    The rows are sorted by a sum of their entries, so that each is compared with few others.
+    """
+    least_size = np.where(least_size > 0, least_size, 1)
+    warped = np.arcsinh(points / least_size)  # absolute differences near zero, relative ones beyond
+    weights = np.random.default_rng(0).dirichlet(np.ones(points.shape[1]))
+    keys = warped @ weights
+    by_key = np.argsort(keys)
+    sorted_keys, is_free, groups = keys[by_key], np.ones(len(points), bool), []
+    for row in range(len(points)):
+        if is_free[row]:
+            low, high = np.searchsorted(sorted_keys, [keys[row] - 2 * tol, keys[row] + 2 * tol])
+            near = np.union1d(by_key[low:high], row)
+            near = near[is_free[near] & (np.abs(warped[near] - warped[row]).max(axis=1) <= tol)]
+            is_free[near] = False
+            groups.append(near)
+    return groups

@@ -1,0 +1,44 @@
+"""XLA options that suit this library's kernels on a CPU. They change speed, never results' meaning.
+
+JAX accepts options only on an outermost `jit`, so a solve inside the user's own goes without.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+Flags = tuple[tuple[str, Any], ...]
+
+# One solve is hundreds of tiny kernels, which the older code generator compiles twice as fast.
+ONE_SOLVE: Flags = (("xla_cpu_use_fusion_emitters", False),)
+# On arrays of a few numbers, optimised machine code is no faster, and takes longer to make.
+ONE_TINY_SOLVE: Flags = (*ONE_SOLVE, ("xla_backend_optimization_level", 0))
+LANES: Flags = (
+    ("xla_disable_hlo_passes", "cse_barrier_expander"),  # JAX 0.10 drops barriers before fusing
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),  # a library call costs more than a tiny sum
+)
+
+
+def is_outermost() -> bool:
+    """Whether the caller is outside every JAX transformation."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == get_opaque_trace_state()
+
+
+def options(flags: Flags) -> dict[str, Any] | None:
+    """Those of the flags that this version of XLA knows."""
+    return dict(filter(_is_known, flags)) if flags and jax.default_backend() == "cpu" else None
+
+
+@functools.cache
+def _is_known(flag: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([flag]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

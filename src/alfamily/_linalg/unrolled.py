@@ -1,0 +1,33 @@
+"""Cholesky's method written out, for many tiny matrices whose last axis is the batch.
+
+Below `LARGEST` rows, calling LAPACK once for each matrix costs more than the arithmetic.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+LARGEST = 10
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, with NaN in its last entry if the matrix is not positive definite."""
+    n = len(matrix)
+    columns: list[Array] = []
+    for j in range(n):
+        column = matrix[:, j]
+        for earlier in columns:
+            column -= earlier * earlier[j][None]
+        columns.append(column / jnp.sqrt(column[j])[None])
+    return jnp.where(jnp.tri(n, dtype=bool)[..., None], jnp.stack(columns, axis=1), 0)
+
+
+def substitute(factor: Array, rhs: Array, transposed: bool) -> Array:
+    """Solve with a lower triangular factor, or with its transpose."""
+    n = len(factor)
+    solution: dict[int, Array] = {}
+    for i in reversed(range(n)) if transposed else range(n):
+        entry = rhs[i]
+        for j, known in solution.items():
+            entry -= known * (factor[j, i] if transposed else factor[i, j])[None]
+        solution[i] = entry / factor[i, i][None]
+    return jnp.stack([solution[i] for i in range(n)])
