@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -135,8 +134,7 @@ def _on_one_device(model: Model, options: Options, shape: Shape, shared: Inputs,
     def job_of(own: Batch) -> Job:
         return model.job(options, inputs_of(frozen, own))
 
-    lanes_last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), frozen_batch)
-    attempts = lanes.solve_many(job_of, lanes_last._replace(x=None), lanes_last.x, counts[0], shape.width, shape.native)
+    attempts = lanes.solve_many(job_of, frozen_batch._replace(x=None), frozen_batch.x, counts[0], shape.width, shape.native)
 
     def finish(own: Batch, outcome: Any, tally: Any) -> Solution:
         return assemble(model, job_of(jax.lax.stop_gradient(own)), inputs_of(shared, own), outcome, tally)

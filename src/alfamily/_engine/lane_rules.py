@@ -16,8 +16,7 @@ from jax.extend.core import JaxprEqn
 
 from .._linalg import unrolled
 
-LONGEST_UNROLLED = 100  # XLA does not vectorise its own reductions across the lanes
-LONGEST_FUSED = 8  # beyond this, a copy of the operand's code for each term costs more than storing it
+LONGEST_UNROLLED = 10  # a reduction this short is written out, and so fuses with its neighbours
 
 
 @dataclass
@@ -102,10 +101,8 @@ def _reduction(combine: Callable) -> Callable:
     def rule(equation: JaxprEqn, width: int, value: Lanes) -> Array:
         array, axes = value.array, equation.params["axes"]
         if not all(0 < array.shape[axis] <= LONGEST_UNROLLED for axis in axes):
-            return _same_parameters(equation, width, value)
+            return _same_parameters(equation, width, Lanes(lax.optimization_barrier(array)))
         for axis in sorted(axes, reverse=True):
-            if array.shape[axis] > LONGEST_FUSED:
-                array = lax.optimization_barrier(array)
             array = _fold(combine, array, axis)
         return array
 

@@ -2,12 +2,12 @@
 
 Under a plain `vmap` every start runs as long as the slowest. Here only the turns run in lanes.
 What is rare or done once (scaling, the curvature check, planning another run) is done before and
-after, a block at a time. Every array in this file has its batch axis last.
+after, a block at a time.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .._linalg.interface import Algebra
 from .._problem.problem import Point
 from . import loop, rounds
 from .job import Job
+from .packing import Packing, Rows
 from .vectorise import over_lanes
 
 Tree = TypeVar("Tree")
@@ -41,109 +42,97 @@ def lane_width(n: int, m: int, largest_array: int, algebra: Algebra, platform: s
 def solve_many(
     job_of: Callable[[Any], Job], own: Any, starts: Array, count: Array, width: int, native: bool
 ) -> rounds.Attempt:
-    """Solve from the first `count` starts, whose number must be a multiple of `width`.
+    """Solve from the first `count` rows of `starts`, whose number must be a multiple of `width`.
 
     `own` holds the data that differ from start to start, and `job_of` makes a job of one's share.
     """
-    capacity = starts.shape[-1]
 
-    def in_lanes(function: Callable) -> Callable:
-        return over_lanes(lambda own, *arguments: function(job_of(own), *arguments), native)
+    def in_lanes(function: Callable) -> Any:
+        return jax.jit(over_lanes(lambda own, *rest: function(job_of(own), *rest), native))
 
-    def first(job: Job, x: Array) -> rounds.Attempt:
-        return rounds.first_attempt(job, Point(x, jnp.zeros(job.problem.n_rows, x.dtype)), warm=False)
+    first, begin, turn, review = map(in_lanes, (_first_attempt, rounds.begin, loop.turn, rounds.review))
+    some_own, some_starts = _lanes_last(_block((own, starts), 0, width))
+    attempt = first.eval_shape(some_own, some_starts)
+    attempts, runs = Packing(attempt), Packing(begin.eval_shape(some_own, attempt))
+    index = jnp.arange(len(starts), dtype=jnp.int32)
 
-    def one_round(now: tuple) -> tuple:
-        """The pending attempts lead. Run each once, and bring those still pending to the front."""
-        attempts, own, origins, pending = now
-        begin = jax.jit(in_lanes(rounds.begin))
-        blank = begin.eval_shape(_block(own, 0, width), _block(attempts, 0, width))
-        runs = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], capacity), a.dtype), blank)
-        runs = _by_blocks(lambda _, *given: begin(*given), runs, (own, attempts), pending, width)
-        runs = _run_all(in_lanes(loop.turn), own, runs, pending, width)
+    def first_block(own: Any, starts: Array) -> Rows:
+        return attempts.pack(first(*_lanes_last((own, starts))))
 
-        def review(attempts: rounds.Attempt, own: Any, runs: loop.Run, live: Array) -> rounds.Attempt:
-            return _where(live, in_lanes(rounds.review)(own, attempts, runs), attempts)
+    def begin_block(own: Any, rows: Rows) -> Rows:
+        return runs.pack(begin(_lanes_last(own), attempts.unpack(rows)))
 
-        attempts = _by_blocks(review, attempts, (own, runs, index < pending), pending, width)
-        is_pending = rounds.is_pending(attempts) & (index < pending)
-        moved = lax.cond(jnp.any(is_pending), lambda kept: _take(kept, jnp.argsort(~is_pending)), lambda kept: kept, (attempts, own, origins))
-        return *moved, jnp.sum(is_pending, dtype=jnp.int32)
+    def review_block(own: Any, rows: Rows, ended: Rows) -> tuple[Rows, Array]:
+        reviewed = review(_lanes_last(own), attempts.unpack(rows), runs.unpack(ended))
+        return attempts.pack(reviewed), rounds.is_pending(reviewed)
 
-    index = jnp.arange(capacity, dtype=jnp.int32)
-    begun = (in_lanes(first)(own, starts), own, index, count)
-    attempts, _, origins, _ = lax.while_loop(lambda now: now[3] > 0, one_round, begun)
-    return _take(attempts, jnp.zeros_like(index).at[origins].set(index))
+    def one_round(now: _Round) -> _Round:
+        pool = _by_blocks(begin_block, runs.blank(len(starts)), (now.own, now.rows), now.count, width)
+        pool = _run_all(turn, runs, now.own, pool, now.count, width)
+        unreviewed = (now.rows, jnp.zeros(len(starts), bool))
+        rows, pending = _by_blocks(review_block, unreviewed, (now.own, now.rows, pool), now.count, width)
+        is_live = index < now.count
+        places = jnp.where(is_live, now.origins, len(starts))
+        results = jax.tree.map(lambda whole, new: whole.at[places].set(new, mode="drop"), now.results, rows)
+        (again,) = jnp.nonzero(pending & is_live, size=len(starts))
+        return _Round(results, *_take((rows, now.own, now.origins), again), jnp.sum(pending & is_live, dtype=jnp.int32))
+
+    rows = _by_blocks(first_block, attempts.blank(len(starts)), (own, starts), count, width)
+    last = lax.while_loop(lambda now: now.count > 0, one_round, _Round(rows, rows, own, index, count))
+    return attempts.unpack(last.results)
 
 
-def _run_all(turn: Callable, own: Any, runs: loop.Run, count: Array, width: int) -> loop.Run:
-    """Take the first `count` runs to their ends."""
-    spare = runs.ending.shape[-1]  # an index that is out of range, for a lane with nothing to do
-    pack, unpack = _packing(runs)
+class _Round(NamedTuple):
+    """`results` has every attempt so far. The others list those that want another run."""
 
-    def loaded(pool: Any, indices: Array) -> loop.Run:
-        run = unpack(jax.tree.map(lambda rows: rows.at[indices].get(mode="clip").T, pool))
-        return replace(run, ending=jnp.where(indices < count, run.ending, loop.Ending.STALLED))
+    results: Rows
+    rows: Rows
+    own: Any
+    origins: Array
+    count: Array
+
+
+def _first_attempt(job: Job, x: Array) -> rounds.Attempt:
+    return rounds.first_attempt(job, Point(x, jnp.zeros(job.problem.n_rows, x.dtype)), warm=False)
+
+
+def _run_all(turn: Callable, runs: Packing, own: Any, pool: Rows, count: Array, width: int) -> Rows:
+    """Take the first `count` runs of the pool to their ends."""
+    nowhere = len(pool.floats)
 
     def cycle(now: tuple) -> tuple:
-        pool, lanes, indices, next_index = now
-        own_lanes = _take(own, indices)
+        pool, indices, next_index = now
+        lanes, own_lanes = runs.unpack(_take(pool, indices)), _lanes_last(_take(own, indices))
+        lanes = replace(lanes, ending=jnp.where(indices < count, lanes.ending, loop.Ending.STALLED))
         lanes = lax.fori_loop(0, TURNS_BETWEEN_REFILLS, lambda _, run: turn(own_lanes, run), lanes)
+        places = jnp.where(indices < count, indices, nowhere)
+        pool = jax.tree.map(lambda whole, new: whole.at[places].set(new, mode="drop"), pool, runs.pack(lanes))
         done = ~loop.is_running(lanes)
-        places = jnp.where(done & (indices < count), indices, spare)
-        pool = jax.tree.map(lambda rows, new: rows.at[places].set(new.T, mode="drop"), pool, pack(lanes))
         taken = jnp.cumsum(done, dtype=jnp.int32)
-        indices = jnp.where(done, next_index + taken - 1, indices)
-        return pool, _where(done, loaded(pool, indices), lanes), indices, next_index + taken[-1]
+        return pool, jnp.where(done, next_index + taken - 1, indices), next_index + taken[-1]
 
-    pool = jax.tree.map(jnp.transpose, pack(runs))
-    indices = jnp.arange(width, dtype=jnp.int32)
-    first = (pool, loaded(pool, indices), indices, jnp.int32(width))
-    pool, *_ = lax.while_loop(lambda now: jnp.any(now[2] < count), cycle, first)
-    return unpack(jax.tree.map(jnp.transpose, pool))
-
-
-def _packing(example: Tree) -> tuple[Callable[[Tree], tuple], Callable[[tuple], Tree]]:
-    """To and from two matrices, of floats and of the rest, so that a run moves as two rows."""
-    leaves, structure = jax.tree.flatten(example)
-    is_float = [jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves]
-
-    def pack(tree: Tree) -> tuple:
-        rows = [a.reshape(a.size // a.shape[-1], a.shape[-1]) for a in jax.tree.leaves(tree)]
-        return (
-            jnp.concatenate([a for a, kind in zip(rows, is_float, strict=True) if kind]),
-            jnp.concatenate([a.astype(jnp.int32) for a, kind in zip(rows, is_float, strict=True) if not kind]),
-        )
-
-    def unpack(matrices: tuple) -> Tree:
-        used, found = [0, 0], []
-        for leaf, kind in zip(leaves, is_float, strict=True):
-            matrix, start = matrices[not kind], used[not kind]
-            used[not kind] += leaf.size // leaf.shape[-1]
-            found.append(matrix[start : used[not kind]].reshape(*leaf.shape[:-1], matrix.shape[-1]).astype(leaf.dtype))
-        return jax.tree.unflatten(structure, found)
-
-    return pack, unpack
+    first = (pool, jnp.arange(width, dtype=jnp.int32), jnp.int32(width))
+    return lax.while_loop(lambda now: jnp.any(now[1] < count), cycle, first)[0]
 
 
 def _by_blocks(function: Callable, results: Tree, inputs: tuple, count: Array, width: int) -> Tree:
-    """Replace each block of `results` among the first `count` by `function(block, *inputs)`."""
+    """Fill the first `count` rows of `results` from those of `inputs`, a block at a time."""
 
-    def replace_block(number: Array, results: Tree) -> Tree:
+    def fill(number: Array, results: Tree) -> Tree:
         start = number * width
-        new = function(_block(results, start, width), *_block(inputs, start, width))
-        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, -1), results, new)
+        new = function(*_block(inputs, start, width))
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), results, new)
 
-    return lax.fori_loop(0, (count + width - 1) // width, replace_block, results)
+    return lax.fori_loop(0, (count + width - 1) // width, fill, results)
 
 
 def _block(tree: Tree, start: Array | int, width: int) -> Tree:
-    return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width, -1), tree)
+    return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width), tree)
 
 
 def _take(tree: Tree, indices: Array) -> Tree:
-    return jax.tree.map(lambda a: jnp.take(a, indices, axis=-1, mode="clip"), tree)
+    return jax.tree.map(lambda a: jnp.take(a, indices, axis=0, mode="clip"), tree)
 
 
-def _where(chosen: Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: lax.select(jnp.broadcast_to(chosen, a.shape), a, b), if_true, if_false)
+def _lanes_last(tree: Tree) -> Tree:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)

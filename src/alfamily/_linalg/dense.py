@@ -1,5 +1,6 @@
 """Dense derivatives, and one n-by-n Cholesky factorisation whatever the number of rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -35,7 +36,7 @@ class Dense(Algebra):
 def dense_jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
     """The rows and their Jacobian, in whichever mode takes fewer passes."""
 
-    def rows_and_pullback(x: Array):
+    def rows_and_pullback(x: Array) -> tuple[Array, Callable]:
         return jax.vjp(lambda x: problem.values(x)[1], x)
 
     rows, pullback = rows_and_pullback(x)
@@ -89,9 +90,14 @@ class DenseDerivatives(Derivatives):
         return solve
 
 
-def cholesky(matrix: Array):
+@jax.jit  # XLA mislabels this LAPACK call if it shares a function with `lax.top_k`
+def _lower_factor(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def cholesky(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
     """A function that solves with `matrix`, and whether the matrix is positive definite."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = _lower_factor(matrix)
 
     def solve(rhs: Array) -> Array:
         return jax.scipy.linalg.cho_solve((factor, True), rhs)

@@ -1,0 +1,1 @@
+"""Comparisons with peers, too long for the tests. `make help` lists them."""

@@ -1,0 +1,94 @@
+"""Reliability and single-solve speed on CUTEst: `python -m benchmarks.cutest small PrimalDual ipopt`."""
+
+import argparse
+import os
+import time
+import warnings
+from collections.abc import Callable
+from statistics import geometric_mean, median
+
+import jax
+import numpy as np
+
+import alfamily as al
+
+from . import cutest_problems, workers
+from .ipopt import Ipopt
+from .problem import Judge, Problem
+
+FLOAT32_SLACK = 100  # the float32 tolerance of 1e-4, over the judge's for feasibility
+
+
+def prepare(solver: str, problem: Problem, dtype: type) -> Callable[[Problem], tuple[np.ndarray, bool]]:
+    if solver == "ipopt":
+        ipopt = Ipopt(problem)
+        return lambda problem: ipopt.solve(problem)[::2]
+    method = getattr(al, solver)()
+
+    def solve(problem: Problem) -> tuple[np.ndarray, bool]:
+        found = al.minimize(problem.f, problem.x0.astype(dtype), **problem.options(), method=method)
+        return np.asarray(found.x), bool(found.success)
+
+    return solve
+
+
+def attempt(name: str, given: argparse.Namespace) -> dict:
+    original, best = cutest_problems.load(name), cutest_problems.best_known(name)
+    cases = cutest_problems.variations(name, original) if given.varied else {"given": original}
+    first_case = next(iter(cases.values()))
+    judge, row = Judge(first_case), {}
+    for solver in given.solvers:
+        began = time.perf_counter()
+        solve = prepare(solver, first_case, np.float32 if given.float32 else np.float64)
+        for label, problem in cases.items():
+            with jax.enable_x64(not given.float32):
+                x, claimed = solve(problem)
+            entry = {"claimed": claimed, "first": time.perf_counter() - began}
+            if len(given.solvers) > 1 and not given.varied:
+                began = time.perf_counter()
+                solve(problem)
+                entry["second"] = time.perf_counter() - began
+            own_best = best * float(problem.args[0][1]) if best is not None and problem.args else best
+            entry["solved"] = bool(judge.is_solved(problem, x, own_best, FLOAT32_SLACK if given.float32 else 1))
+            row[f"{solver}, {label}"] = entry
+    return row
+
+
+def summarise(rows: list[dict]) -> None:
+    labels = [key for key in max(rows, key=len) if key not in ("name", "error")]
+    for label in labels:
+        own = {row["name"]: row[label] for row in rows if label in row}
+        false = [name for name, entry in own.items() if entry["claimed"] and not entry["solved"]]
+        solved = [entry for entry in own.values() if entry["solved"]]
+        print(
+            f"{label}: solved {len(solved)} of {len(rows)}, "
+            f"{sum(entry['claimed'] for entry in solved)} of them with success; false successes: {false}"
+        )
+    ours, peer = "PrimalDual, given", "ipopt, given"
+    if both := [row for row in rows if all(row.get(k, {}).get("solved") for k in (ours, peer))]:
+        speed = geometric_mean(row[peer]["second"] / row[ours]["second"] for row in both)
+        first = median(row[ours]["first"] / row[peer]["first"] for row in both)
+        print(f"A compiled call is {speed:.1f} times as fast as IPOPT's; the first takes {first:.1f} times as long.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", help="small, bounded, or names with commas")
+    parser.add_argument("solvers", nargs="+", help="ipopt, or the name of a method")
+    parser.add_argument("--varied", action="store_true", help="from moved starts, and in other units")
+    parser.add_argument("--float32", action="store_true", help="solve in float32, judge in float64")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--seconds", type=float, default=60, help="for one problem and one solver")
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.worker:
+        jax.config.update("jax_enable_x64", True)
+        warnings.simplefilter("ignore")
+        return workers.serve(lambda name: attempt(name, given))
+    label = "-".join([*given.solvers, *["varied"] * given.varied, *["float32"] * given.float32, given.problems])
+    names = cutest_problems.names_in(given.problems)
+    summarise(workers.run_all(names, label, given.jobs, given.seconds * len(given.solvers), cases_per_process=25))
+
+
+if __name__ == "__main__":
+    main()
