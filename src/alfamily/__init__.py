@@ -1,16 +1,67 @@
+"""Constrained optimisation on JAX, with the augmented Lagrangian family of methods."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from ._api.minimize import minimize
+from ._api.multistart import multistart
+from ._api.runs import MultistartResult
+from ._api.solution import Solution
+from ._api.storage import load, save
+from ._api.sweep import sweep
 from ._engine.status import Status
-from ._methods.primal_dual.method import PrimalDual
-from ._problem.semi_infinite import SemiInfinite
-from ._methods.phr import PHR
-from ._methods.generalized_quadratic import GeneralizedQuadratic
-from ._methods.piecewise_ncp import PiecewiseNCP
-from ._methods.pattern_search_ncp import PatternSearchNCP
-from ._methods.smoothed_sip import SmoothedSIP
-from ._methods.regularized_newton import RegularizedNewton
 from ._inner.lbfgs import LBFGS
 from ._inner.newton_cg import NewtonCG
+from ._inner.optax_solver import OptaxSolver
 from ._inner.pattern_search import PatternSearch
+from ._methods.generalized_quadratic import GeneralizedQuadratic
+from ._methods.multiplier import MultiplierMethod
+from ._methods.pattern_search_ncp import PatternSearchNCP
+from ._methods.phr import PHR
+from ._methods.piecewise_ncp import PiecewiseNCP
+from ._methods.primal_dual.method import PrimalDual
+from ._methods.regularized_newton import RegularizedNewton
+from ._methods.smoothed_sip import SmoothedSIP
+from ._problem.semi_infinite import SemiInfinite
+
+if TYPE_CHECKING:
+    from . import plot as plot
+    from . import training
+    from ._api.scipy.method import scipy_method
+
 __version__ = "0.1.0"
-from ._api.multistart import multistart
-from ._api.sweep import sweep
+
+__all__ = [
+    "LBFGS",
+    "PHR",
+    "GeneralizedQuadratic",
+    "MultiplierMethod",
+    "MultistartResult",
+    "NewtonCG",
+    "OptaxSolver",
+    "PatternSearch",
+    "PatternSearchNCP",
+    "PiecewiseNCP",
+    "PrimalDual",
+    "RegularizedNewton",
+    "SemiInfinite",
+    "SmoothedSIP",
+    "Solution",
+    "Status",
+    "load",
+    "minimize",
+    "multistart",
+    "save",
+    "scipy_method",
+    "sweep",
+    "training",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """These bring in Matplotlib, Optax or SciPy's optimisers, so they load when first used."""
+    if name in ("plot", "training"):
+        return importlib.import_module(f".{name}", __name__)
+    if name == "scipy_method":
+        return importlib.import_module("._api.scipy.method", __name__).scipy_method
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -93,7 +94,7 @@ def _worst(solution: "Solution") -> str:
 
 
 def _not_finite(solution: "Solution") -> str:
-    leaves = [leaf for leaf in jax.tree.leaves(solution.x) if isinstance(leaf, jax.Array)]
+    leaves = [leaf for leaf in jax.tree.leaves(solution.x) if eqx.is_inexact_array(leaf)]
     if not all(np.isfinite(leaf).all() for leaf in leaves):
         return "x0"
     if not np.isfinite(solution.fun):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine import compiler, rounds
+from .._engine.history import Watcher, print_row
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, flatten
@@ -19,7 +20,9 @@ from .assembly import assemble, with_constants
 from .model import Inputs, Model, Options, as_args, model_of
 from .solution import Solution
 
-TINY = 200  # entries in the largest array that a solve works on
+# The entries in the largest array, up to which a solve spends little time in compiled arithmetic.
+LIGHT = 200
+LIGHT_SPARSE = 100_000
 
 
 def minimize(
@@ -37,7 +40,7 @@ def minimize(
     warm_start: Solution | None = None,
     linear_algebra: str = "auto",
     history: bool = False,
-    verbose: bool = False,
+    verbose: bool | Watcher = False,
 ) -> Solution:
     """Find a local minimum of `f(x)` with `ineq(x) <= 0`, `eq(x) = 0` and x within bounds.
 
@@ -61,7 +64,8 @@ def minimize(
             its multipliers are used too.
         linear_algebra: `"auto"`, `"dense"`, `"sparse"` or `"matrix_free"`.
         history: Whether to record each step in `solution.history`.
-        verbose: Whether to print a line for each step.
+        verbose: Whether to print a line for each step. Or a function `(step, entry)` to call
+            instead, with one entry of a `History` whose x is flat; it returns true to stop the solve.
 
     Returns:
         The solution. Check its `success`.
@@ -80,22 +84,24 @@ def minimize(
     statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
     model, data = model_of(statement, layout, dtype)
     options, inputs = model.configure(data, limits, method, linear_algebra, tol, max_steps)
-    if history or verbose:
-        options = options._replace(history_length=(max_steps + 1) * bool(history), verbose=bool(verbose))
+    watcher = verbose if callable(verbose) else print_row if verbose else None
+    if history or watcher:
+        options = options._replace(history_length=(max_steps + 1) * bool(history), watcher=watcher)
     if warm_start is None:
         start = [a if isinstance(a, jax.Array) else np.asarray(a, dtype) for a in variables]
     else:
         start = warm_starts.read(warm_start, model)
-    kernel = model.kernel(_solve, options, flags=_flags(model))
+    kernel = model.kernel(_solve, options, flags=_flags(model, options))
     return with_constants(kernel(inputs, start), model, constants)
 
 
-def _flags(model: Model) -> compiler.Flags:
+def _flags(model: Model, options: Options) -> compiler.Flags:
     if not compiler.is_outermost():
         return ()
     n = model.functions.x_layout.size
-    is_tiny = n * max(n, model.row_count, model.functions.largest_array) <= TINY
-    return compiler.ONE_TINY_SOLVE if is_tiny else compiler.ONE_SOLVE
+    largest = max(n, model.row_count, model.functions.largest_array)
+    is_light = largest <= LIGHT_SPARSE if options.algebra.name == "sparse" else n * largest <= LIGHT
+    return compiler.ONE_LIGHT_SOLVE if is_light else compiler.ONE_SOLVE
 
 
 def _solve(model: Model, options: Options, inputs: Inputs, start: Any) -> Solution:

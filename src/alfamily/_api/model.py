@@ -15,6 +15,7 @@ import numpy as np
 
 from .._engine import compiler, nodes
 from .._engine.devices import Pace
+from .._engine.history import Watcher
 from .._engine.job import Job
 from .._linalg.choice import choose_algebra
 from .._linalg.interface import Algebra
@@ -37,7 +38,7 @@ class Options(NamedTuple):
     method: Skeleton
     algebra: Algebra
     history_length: int = 0
-    verbose: bool = False
+    watcher: Watcher | None = None
 
 
 class Inputs(NamedTuple):
@@ -78,7 +79,7 @@ class Model:
             algebra=options.algebra,
             resolutions=tuple(resolution for _, resolution in self.semi_infinite),
             history_length=options.history_length,
-            verbose=options.verbose,
+            watcher=options.watcher,
         )
 
     def configure(

@@ -14,8 +14,8 @@ Flags = tuple[tuple[str, Any], ...]
 
 # One solve is hundreds of tiny kernels, which the older code generator compiles twice as fast.
 ONE_SOLVE: Flags = (("xla_cpu_use_fusion_emitters", False),)
-# On arrays of a few numbers, optimised machine code is no faster, and takes longer to make.
-ONE_TINY_SOLVE: Flags = (*ONE_SOLVE, ("xla_backend_optimization_level", 0))
+# Where there is little arithmetic, optimising the machine code takes longer than it ever saves.
+ONE_LIGHT_SOLVE: Flags = (*ONE_SOLVE, ("xla_backend_optimization_level", 0))
 LANES: Flags = (
     ("xla_disable_hlo_passes", "cse_barrier_expander"),  # JAX 0.10 drops barriers before fusing
     ("xla_cpu_prefer_vector_width", 512),

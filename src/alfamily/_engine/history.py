@@ -1,11 +1,14 @@
 """The record of each step, kept as arrays or printed as a table."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from .._problem.host import host_call
 
 LONGEST_RECORDED_X = 1000
 
@@ -20,6 +23,9 @@ class History(eqx.Module):
     """The largest penalty, on the scaled problem."""
     x: Any
     """The iterates, shaped like `x0` behind a leading axis. `None` above 1,000 variables."""
+
+
+Watcher = Callable[[int, History], bool]
 
 
 def empty(length: int, x: Array) -> History | None:
@@ -41,14 +47,18 @@ def record(history: History | None, step: Array, entry: History) -> History | No
     )
 
 
-def show(step: Array, entry: History, wanted: Array) -> None:
-    figures = entry.fun, entry.feasibility, entry.stationarity, entry.penalty
-    jax.debug.callback(_print_row, wanted, step, *figures)
+def tell(watcher: Watcher, step: Array, entry: History, is_new: Array) -> Array:
+    """Show the watcher each new point, and learn whether it wants the solve to stop."""
+
+    def on_host(is_new: bool, step: int, entry: History) -> bool:
+        return bool(is_new) and watcher(int(step), entry)
+
+    return host_call(on_host, is_new, is_new, step, entry)
 
 
-def _print_row(wanted: bool, step: int, fun: float, *figures: float) -> None:
-    if not wanted:
-        return
+def print_row(step: int, entry: History) -> bool:
     if step == 0:
         print(f"{'step':>5} {'f':>16} {'violation':>12} {'stationarity':>12} {'penalty':>12}")
-    print(f"{int(step):5d} {float(fun):16.8e}", *(f"{float(v):12.2e}" for v in figures), flush=True)
+    figures = (f"{float(v):12.2e}" for v in (entry.feasibility, entry.stationarity, entry.penalty))
+    print(f"{step:5d} {float(entry.fun):16.8e}", *figures, flush=True)
+    return False

@@ -125,9 +125,6 @@ def turn(job: Job, run: Run) -> Run:
     best = select(seen.finite & improves(candidate, run.best), candidate, run.best)
     progress = select(run.arrived, _progress(problem, run, here, seen), run.progress)
     ending = _ending(job, run, seen, best, progress, report.stalled)
-    ending = jnp.where(is_running(run), ending, run.ending)
-    goes_on = ending == Ending.RUNNING
-
     entry = History(
         seen.fun,
         seen.residuals.feasibility,
@@ -135,8 +132,12 @@ def turn(job: Job, run: Run) -> Run:
         run.state.penalty,
         point.x * frame.scale.variables,
     )
-    if job.verbose:
-        history.show(run.tally.steps, entry, run.arrived)
+    if job.watcher is not None:
+        is_stopped = history.tell(job.watcher, run.tally.steps, entry, run.arrived)
+        ending = jnp.where(is_stopped, jnp.int32(Ending.MAX_STEPS), ending)
+    ending = jnp.where(is_running(run), ending, run.ending)
+    goes_on = ending == Ending.RUNNING
+
     spent = report.counts + Counts.of(1, 1, job.method.second_order)
     tally = Tally(
         run.tally.steps + (goes_on & report.moved).astype(jnp.int32),

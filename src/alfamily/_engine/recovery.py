@@ -91,6 +91,7 @@ class Findings(NamedTuple):
     ending: Array
     point: Point
     violation: Array
+    scaled_violation: Array
     has_values: Array
     lengths: Array
     converged: Array
@@ -135,7 +136,7 @@ def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
     retreat = replace(recover, start=plan.start, distance=plan.distance, caution=cautious)
     nearby = x + NUDGE * scattered(x) * found.lengths
     nudge = replace(afresh, start=replace(afresh.start, x=nearby), origin=nearby)
-    renew = replace(plan, start=found.point, distance=scalar(WARM, x), patience=plan.patience + plan.patience // 2)
+    renew = replace(plan, start=found.point, distance=jnp.clip(found.scaled_violation, WARM, 1), caution=jnp.where(found.scaled_violation > NEAR, cautious, plan.caution), patience=plan.patience + plan.patience // 2)
 
     ending = found.ending
     choices = [  # the first that holds is the one taken

@@ -105,6 +105,7 @@ def review(job: Job, attempt: Attempt, run: Run) -> Attempt:
         ending=run.ending,
         point=users,
         violation=violation,
+        scaled_violation=largest(problem.violations(here.rows)),
         has_values=all_finite(here.objective, here.rows),
         lengths=frame.scale.variables,
         converged=seen.converged & ~frame.restoring & (violation <= job.tol),

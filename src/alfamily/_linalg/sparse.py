@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._problem.arrays import by_precision, finite_or_zero
+from .._problem.host import host_call
 from .._problem.problem import Point, Problem
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep
 from .ldl import Factorisation
@@ -74,9 +75,7 @@ class SparseDerivatives(Derivatives):
         def solve(a: Array, b: Array) -> NewtonStep:
             rhs = -jnp.concatenate([a, b])
             shapes = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), bool))
-            step, definite = jax.pure_callback(
-                self.algebra.factorisation.solve, shapes, *matrix, rhs, vmap_method="sequential"
-            )
+            step, definite = host_call(self.algebra.factorisation.solve, shapes, *matrix, rhs)
             return NewtonStep(step[:n], step[n:], definite)
 
         return solve

@@ -16,6 +16,7 @@ from .damping import Damping, curvature_along
 from .equations import Merit, Subproblem, Variables
 from .line_search import Trial, advance, try_step
 
+SHORT_CHAIN = 30  # equalities
 FIRST_SLACK = 1e-2
 LARGEST_FIRST_MULTIPLIER = 0.1
 MEMORY = 0.5  # the part of each decrease in the merit function that later steps may give back
@@ -69,7 +70,10 @@ class PrimalDual(Method[PrimalDualState]):
 
     def init(self, problem: Problem, start: Start) -> PrimalDualState:
         x, barrier = start.point.x, self.barrier * start.distance
-        softness = jnp.minimum(1 / (self.penalty * start.caution), schedule.softness_for(barrier, 1))
+        # A long chain of equalities, as in a discretised model, is far softer than any one link.
+        penalty = self.penalty * start.caution * max(1, problem.n_eq / SHORT_CHAIN) ** 3
+        softness = jnp.maximum(1 / penalty, schedule.least_softness(x))
+        softness = jnp.minimum(softness, schedule.softness_for(barrier, 1))
         at = first_variables(problem, start, barrier)
         return PrimalDualState(
             at=at,

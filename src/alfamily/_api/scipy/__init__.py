@@ -1,0 +1,1 @@
+"""alfamily as a method for `scipy.optimize.minimize`."""

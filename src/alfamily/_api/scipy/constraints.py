@@ -1,0 +1,106 @@
+"""SciPy's forms of bounds and constraints, as limits on the values of functions."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+from .functions import Adapter
+
+
+class Limited(NamedTuple):
+    """`low <= function(x) <= high`."""
+
+    function: Callable
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def equal(self) -> np.ndarray:
+        return np.flatnonzero(self.low == self.high)
+
+    @property
+    def from_below(self) -> np.ndarray:
+        return np.flatnonzero((self.low > -np.inf) & (self.low != self.high))
+
+    @property
+    def from_above(self) -> np.ndarray:
+        return np.flatnonzero((self.high < np.inf) & (self.low != self.high))
+
+    def ineq(self, x: Array) -> tuple[Array, Array]:
+        values, below, above = self.function(x), self.from_below, self.from_above
+        return self.low[below] - values[below], values[above] - self.high[above]
+
+    def eq(self, x: Array) -> Array:
+        return self.function(x)[self.equal] - self.low[self.equal]
+
+    def multipliers(self, ineq: tuple[Array, Array], eq: Array) -> np.ndarray:
+        """One for each value, with the sign that they have in `f + v·function`."""
+        v = np.zeros(self.low.size)
+        v[self.equal] = eq
+        v[self.from_below] -= np.asarray(ineq[0])
+        v[self.from_above] += np.asarray(ineq[1])
+        return v
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    if bounds is None:
+        bounds = Bounds()
+    elif not isinstance(bounds, Bounds):
+        pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
+        bounds = Bounds(*np.array(pairs, float).reshape(-1, 2).T)
+    return _limits("bounds", bounds.lb, bounds.ub, n)
+
+
+def read_constraints(constraints: Any, adapter: Adapter) -> list[Limited]:
+    if isinstance(constraints, dict | LinearConstraint | NonlinearConstraint):
+        constraints = [constraints]
+    return [_read_one(constraint, adapter) for constraint in constraints or ()]
+
+
+def _read_one(constraint: Any, adapter: Adapter) -> Limited:
+    if isinstance(constraint, dict):
+        constraint = _from_dict(constraint)
+    if isinstance(constraint, LinearConstraint):
+        function, size = _product(constraint.A, adapter.x0.size), constraint.A.shape[0]
+    elif isinstance(constraint, NonlinearConstraint):
+        function, size = adapter.wrap(constraint.fun, constraint.jac)
+    else:
+        raise TypeError(
+            f"A constraint must be a dict, a LinearConstraint or a NonlinearConstraint, but is {constraint!r:.100}."
+        )
+    if np.any(constraint.keep_feasible):
+        warnings.warn("alfamily keeps only bounds feasible; keep_feasible is ignored.", OptimizeWarning, stacklevel=5)
+    return Limited(function, *_limits("a constraint's limits", constraint.lb, constraint.ub, size))
+
+
+def _from_dict(constraint: dict) -> NonlinearConstraint:
+    kind, args = str(constraint.get("type")).lower(), constraint.get("args", ())
+    if kind not in ("eq", "ineq") or "fun" not in constraint:
+        raise ValueError(f"A constraint dict needs a 'fun', and a 'type' of 'eq' or 'ineq', but is {constraint!r:.100}.")
+    fun, jac = constraint["fun"], constraint.get("jac")
+    with_args: Any = (lambda x: jac(x, *args)) if callable(jac) else "3-point"
+    return NonlinearConstraint(lambda x: fun(x, *args), 0, 0 if kind == "eq" else np.inf, with_args)
+
+
+def _product(matrix: Any, n: int) -> Callable:
+    if matrix.shape[1] != n:
+        raise ValueError(f"A LinearConstraint has {matrix.shape[1]} columns, but x0 has {n} entries.")
+    if not scipy.sparse.issparse(matrix):
+        return lambda x: jnp.asarray(np.asarray(matrix, float)) @ x
+    entries = scipy.sparse.coo_array(matrix, dtype=float)
+    return lambda x: jnp.zeros(matrix.shape[0]).at[entries.row].add(entries.data * x[entries.col])
+
+
+def _limits(name: str, low: Any, high: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    low, high = (np.ravel(np.asarray(side, float)) for side in (low, high))
+    if not {low.size, high.size} <= {1, size}:
+        raise ValueError(f"The size of {name} is {max(low.size, high.size)}, but must be {size}.")
+    if not np.all(low <= high):
+        raise ValueError(f"In {name}, a lower limit is above its upper one, or NaN.")
+    return np.broadcast_to(low, size), np.broadcast_to(high, size)

@@ -1,0 +1,193 @@
+"""The Optax transformation, and the term that it adds to the loss."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from .._methods.multiplier import MultiplierMethod
+from .._methods.phr import PHR
+from .._methods.smoothed_sip import SmoothedSIP
+from .._problem.arrays import select
+from .._problem.layout import Layout
+from .._problem.options import require_positive
+from . import _values
+from ._control import Control, adapt_penalty, smooth
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Constraints:
+    ineq: Layout
+    eq: Layout
+    method: MultiplierMethod
+
+
+class ConstrainedState(NamedTuple):
+    """The state of `constrained`: a pytree of arrays. Read its multipliers with `multipliers`."""
+
+    inner: optax.OptState
+    steps: Array
+    penalty: Array
+    control: Control
+    multiplier_optimizer: optax.OptState
+    constraints: _Constraints
+
+
+class TrainingMultipliers(NamedTuple):
+    ineq: Any
+    eq: Any
+
+
+def constrained(
+    optimizer: optax.GradientTransformation,
+    *,
+    ineq: Any = None,
+    eq: Any = None,
+    penalty: optax.ScalarOrSchedule = 1.0,
+    adaptive: bool = True,
+    multiplier_rate: optax.ScalarOrSchedule | optax.GradientTransformation = 0.02,
+    proportional_gain: float = 0.0,
+    method: MultiplierMethod | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Wrap an optimiser so that it keeps multipliers for `ineq <= 0` and `eq = 0`.
+
+    Add `al.training.penalty` to the loss, and pass the constraints' values to `update` as `ineq=`
+    and `eq=`, with `ineq_index=` or `eq_index=` as for `penalty`. A value that is not finite
+    leaves its multiplier as it was.
+
+    Args:
+        optimizer: Updates the parameters.
+        ineq: Example values, any pytree of arrays, that give the inequalities' shapes.
+        eq: Likewise for the equalities.
+        penalty: The penalty ρ, or a schedule for it.
+        adaptive: Whether a constraint's penalty rises, up to 100 times, while its error persists.
+        multiplier_rate: A step moves a multiplier by this times ρ times the constraint's value.
+            It may be a schedule, or an Optax optimiser that ascends on the values instead.
+        proportional_gain: Adds this times the change in a running mean of the values, which damps
+            oscillation: the P of a PI controller.
+        method: Gives the penalty terms. The default is `PHR()`.
+    """
+    method = PHR() if method is None else method
+    if not isinstance(method, MultiplierMethod) or isinstance(method, SmoothedSIP):
+        raise TypeError(f"method must have a term for each constraint, as al.PHR() has, but is {method!r:.100}.")
+    if ineq is None and eq is None:
+        raise ValueError("Give example values of the constraints, as in ineq=jnp.zeros(3).")
+    for name, value in (("penalty", penalty), ("multiplier_rate", multiplier_rate)):
+        if not callable(value) and not hasattr(value, "update"):
+            require_positive(name, value)
+    if proportional_gain != 0:
+        require_positive("proportional_gain", proportional_gain)
+
+    examples = _values.as_arrays((ineq, eq))
+    constraints = _Constraints(Layout.of(examples[0]), Layout.of(examples[1]), method)
+    dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(examples))
+    is_ineq = np.arange(constraints.ineq.size + constraints.eq.size) < constraints.ineq.size
+    primal = optax.with_extra_args_support(optimizer)
+    has_own_optimizer = isinstance(multiplier_rate, optax.GradientTransformation)
+    dual: Any = multiplier_rate if has_own_optimizer else optax.sgd(multiplier_rate)
+
+    def penalty_at(steps: Array) -> Array:
+        return jnp.asarray(penalty(steps) if callable(penalty) else penalty, dtype)
+
+    def init(params: optax.Params) -> ConstrainedState:
+        zeros, steps = jnp.zeros(is_ineq.size, dtype), jnp.zeros((), jnp.int32)
+        control = jax.tree.map(jnp.copy, Control.at_rest(zeros))  # separate buffers can be donated
+        return ConstrainedState(primal.init(params), steps, penalty_at(steps), control, dual.init(zeros), constraints)
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        ineq: Any = None,
+        eq: Any = None,
+        ineq_index: Any = None,
+        eq_index: Any = None,
+        **extra: Any,
+    ) -> tuple[optax.Updates, ConstrainedState]:
+        kinds = (("ineq", ineq, ineq_index, constraints.ineq), ("eq", eq, eq_index, constraints.eq))
+        found = [_values.by_row(_values.read(*kind, dtype), kind[-1].size) for kind in kinds]
+        values, seen = (jax.lax.stop_gradient(jnp.concatenate(parts)) for parts in zip(*found, strict=True))
+
+        old = state.control
+        rho = state.penalty * old.growth
+        ascent = values if has_own_optimizer else rho * values
+        change, dual_state = dual.update(-ascent, state.multiplier_optimizer, old.multipliers)
+        smoothed = smooth(old, values)
+        moved = (old.multipliers + change + proportional_gain * (smoothed - old.smoothed)).astype(dtype)
+        new = old._replace(multipliers=jnp.where(is_ineq, jnp.maximum(moved, 0), moved), smoothed=smoothed)
+        if adaptive:
+            new = adapt_penalty(new, jnp.where(is_ineq & (new.multipliers == 0), 0, values))
+
+        updates, inner = primal.update(updates, state.inner, params, **extra)
+        steps = jnp.asarray(optax.safe_increment(state.steps))
+        control = select(seen & jnp.isfinite(moved), new, old)
+        return updates, ConstrainedState(inner, steps, penalty_at(steps), control, dual_state, constraints)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def penalty(
+    state: optax.OptState,
+    *,
+    ineq: Any = None,
+    eq: Any = None,
+    ineq_index: Any = None,
+    eq_index: Any = None,
+    ineq_proxy: Any = None,
+    eq_proxy: Any = None,
+) -> Array:
+    """The augmented Lagrangian's terms, to add to the loss.
+
+    Args:
+        state: The optimiser's state. It may be that of a chain with one `constrained` in it.
+        ineq: The inequalities' values on this batch.
+        eq: The equalities' values.
+        ineq_index: For a constraint on each example: the places, along the leading axis of the
+            example values, that this batch's values belong to. A pytree gives each leaf its own.
+        eq_index: Likewise.
+        ineq_proxy: Differentiable stand-ins, shaped like `ineq`, for values such as a rate. The
+            values decide how hard each constraint pushes, and the stand-ins in which direction.
+        eq_proxy: Likewise.
+    """
+    own = _own_state(state)
+    constraints, control = own.constraints, own.control
+    dtype, split = control.multipliers.dtype, constraints.ineq.size
+    kinds = (
+        ("ineq", ineq, ineq_proxy, ineq_index, constraints.ineq, slice(split), constraints.method.inequality_term),
+        ("eq", eq, eq_proxy, eq_index, constraints.eq, slice(split, None), constraints.method.equality_term),
+    )
+    total = jnp.zeros((), dtype)
+    for name, given, proxy, index, layout, part, term in kinds:
+        values, rows = _values.read(name, given, index, layout, dtype)
+        if proxy is not None:
+            stand_in, _ = _values.read(f"{name}_proxy", proxy, index, layout, dtype)
+            values = jax.lax.stop_gradient(values) + (stand_in - jax.lax.stop_gradient(stand_in))
+        y, rho, usable = control.multipliers[part], own.penalty * control.growth[part], jnp.isfinite(values)
+        if rows is not None:
+            y, rho, usable = y[rows], rho[rows], usable & (rows < layout.size)
+        total += jnp.sum(jnp.where(usable, term(jnp.where(usable, values, 0), y, rho), 0))
+    return total
+
+
+def multipliers(state: optax.OptState) -> TrainingMultipliers:
+    """The multipliers, as `.ineq` and `.eq`, each shaped like its example values."""
+    own = _own_state(state)
+    constraints, flat = own.constraints, own.control.multipliers
+    split = constraints.ineq.size
+    return TrainingMultipliers(constraints.ineq.unflatten(flat[:split]), constraints.eq.unflatten(flat[split:]))
+
+
+def _own_state(state: optax.OptState) -> ConstrainedState:
+    leaves = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ConstrainedState))
+    found = [leaf for leaf in leaves if isinstance(leaf, ConstrainedState)]
+    if len(found) != 1:
+        raise ValueError(
+            f"The state must come from an optimiser with one al.training.constrained, but has {len(found)}."
+        )
+    return found[0]
