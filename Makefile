@@ -1,0 +1,69 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
+
+.PHONY: help demo test lint docs notebooks check-package bench-cutest bench-methods bench-race \
+	bench-large bench-learning bench-papers
+
+help: ## list the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
+
+$(VENV)/.package: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+# Any dependency group of pyproject.toml, with the extras.
+$(VENV)/.group-%: $(VENV)/.package
+	$(BIN)/python -m pip install --quiet --editable ".[plot,sparse]" --group $*
+	@touch $@
+
+demo: $(VENV)/.package ## solve Thomson's problem from a thousand starts
+	$(RUN) examples.thomson
+
+test: $(VENV)/.group-test ## run the tests
+	$(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
+
+lint: $(VENV)/.group-lint ## run ruff and pyright
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.group-docs ## build the manual into site/
+	$(BIN)/mkdocs build --strict --quiet
+
+notebooks: $(VENV)/.group-docs ## run the notebooks; SAVE=--inplace keeps their new output
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(SAVE) notebooks/*.ipynb
+
+check-package: $(VENV)/.group-lint ## install a wheel with the oldest dependencies, and solve with it
+	PATH="$(abspath $(BIN)):$$PATH" .ci/check-package
+
+bench-cutest: $(VENV)/.group-peers ## reliability and speed of one solve, beside IPOPT
+	$(RUN) benchmarks.cutest small PrimalDual ipopt
+	$(RUN) benchmarks.cutest bounded PrimalDual ipopt
+	$(RUN) benchmarks.cutest small PrimalDual ipopt --varied
+	$(RUN) benchmarks.cutest small PrimalDual --float32
+
+bench-methods: $(VENV)/.group-peers ## the other methods on CUTEst
+	for method in PHR GeneralizedQuadratic RegularizedNewton PiecewiseNCP PatternSearchNCP; do \
+		$(RUN) benchmarks.cutest small $$method; done
+
+bench-race: $(VENV)/.group-peers ## multistart beside the peers, on two cores, and a million starts
+	$(RUN) benchmarks.race
+	$(RUN) benchmarks.race hs100 --cores 2 --no-peers
+	$(RUN) benchmarks.race hs71 --methods PHR GeneralizedQuadratic PiecewiseNCP PatternSearchNCP \
+		RegularizedNewton SmoothedSIP
+	$(RUN) benchmarks.scale
+
+bench-large: $(VENV)/.group-peers ## large problems, beside IPOPT
+	$(RUN) benchmarks.large alfamily
+	$(RUN) benchmarks.large ipopt
+	$(RUN) benchmarks.factorisations
+
+bench-learning: $(VENV)/.package ## the cost of a gradient, and of a training step
+	$(RUN) benchmarks.learning
+
+bench-papers: $(VENV)/.package ## the papers' experiments
+	$(RUN) benchmarks.papers

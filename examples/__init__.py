@@ -1,0 +1,1 @@
+"""Whole programs. Run one with `python -m examples.NAME`."""

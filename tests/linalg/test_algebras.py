@@ -1,0 +1,64 @@
+"""Each kind of linear algebra against NumPy."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from alfamily._linalg import unrolled
+from alfamily._linalg.choice import choose_algebra
+from alfamily._linalg.interface import holding
+from alfamily._linalg.krylov import conjugate_gradients
+from alfamily._problem.problem import Point
+from tests.problems import flat_problem
+
+N = 24
+
+
+@pytest.mark.parametrize("m", [0, 3, 30])
+@pytest.mark.parametrize("name", ["dense", "sparse", "matrix_free"])
+def test_products_and_the_newton_step(name, m):
+    random = np.random.default_rng(m)
+    columns, x, y = random.integers(N, size=(2, m)), random.normal(size=N), random.normal(size=m)
+    problem = flat_problem(
+        lambda x: jnp.sum(x[1:] * x[:-1]), lambda x: x[columns[0]] ** 2 + 3 * x[columns[1]], N, n_eq=m
+    )
+    problem = type(problem)(problem.functions, [], problem.box)
+    first, second = np.eye(N)[columns]
+    jacobian = 2 * first * x[None] + 3 * second
+    hessian = np.eye(N, k=1) + np.eye(N, k=-1) + np.diag(2 * y @ first)
+    here = choose_algebra(problem, name, True).differentiate(problem, Point(jnp.array(x), jnp.array(y)), second_order=True)
+
+    a, b, weights = random.normal(size=N), random.normal(size=m), 10 ** random.uniform(-2, 4, m)
+    assert_allclose(here.push(jnp.array(a)), jacobian @ a)
+    assert_allclose(here.pull(jnp.array(b)), b @ jacobian)
+    assert_allclose(here.hessian_product(jnp.array(a)), hessian @ a)
+
+    diagonal = holding(np.arange(N) == 5, jnp.full(N, 15.0))
+    step = here.factor(diagonal, jnp.array(weights))(jnp.array(a), jnp.array(b))
+    matrix = hessian + np.diag(diagonal) + jacobian.T @ (weights[:, None] * jacobian)
+    dx = -np.linalg.solve(matrix, a + (weights * b) @ jacobian)
+    assert step.definite and abs(step.dx[5]) < 1e-30
+    assert_allclose(step.dx, dx, atol=1e-7)
+    assert_allclose(step.dy, weights * (jacobian @ dx + b), rtol=1e-5, atol=1e-5)
+    assert not here.factor(jnp.full(N, 0.01), jnp.full(m, 1e-3))(jnp.array(a), jnp.array(b)).definite
+
+
+@pytest.mark.parametrize("n", [1, 4, 10])
+def test_the_unrolled_cholesky(n):
+    random = np.random.default_rng(n)
+    roots, rhs = random.normal(size=(5, n, n)), random.normal(size=(5, n, 1))
+    matrices = roots @ roots.mT + np.eye(n)
+    factor = unrolled.cholesky(jnp.moveaxis(matrices, 0, -1))
+    assert_allclose(np.moveaxis(factor, -1, 0), np.linalg.cholesky(matrices), atol=1e-12)
+    halfway = unrolled.substitute(factor, jnp.moveaxis(rhs, 0, -1), transposed=False)
+    solution = unrolled.substitute(factor, halfway, transposed=True)
+    assert_allclose(np.moveaxis(solution, -1, 0), np.linalg.solve(matrices, rhs), atol=1e-10)
+
+
+def test_conjugate_gradients_report_negative_curvature():
+    diagonal = jnp.array([1.0, 2, 3])
+    solution, definite = conjugate_gradients(lambda v: diagonal * v, lambda v: v, jnp.ones(3), 1e-12, 10)
+    assert definite
+    assert_allclose(solution, 1 / diagonal)
+    assert not conjugate_gradients(lambda v: (diagonal - 1.5) * v, lambda v: v, jnp.ones(3), 1e-12, 10)[1]

@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import alfamily as al
+from alfamily._linalg import choice
+from benchmarks.large import deblur, is_certified
+
+
+def on_simplex(target, total):
+    """The projection, by the classical sorting algorithm."""
+    levels = (np.cumsum(np.sort(target)[::-1]) - total) / np.arange(1, target.size + 1)
+    return np.maximum(target - levels.max(), 0)
+
+
+def project(target, total, **options):
+    return al.minimize(
+        lambda x, *_: jnp.sum((x - target) ** 2) / 2, jnp.ones(target.size),
+        eq=lambda x, total: jnp.sum(x) - total, bounds=(0, None), args=(total,), **options,
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("options", "path"),
+    [({}, "sparse"), ({"linear_algebra": "matrix_free"}, "matrix_free"), ({"method": al.PHR()}, "matrix_free"),
+     ({"method": al.RegularizedNewton(), "linear_algebra": "matrix_free"}, "matrix_free")],
+)  # fmt: skip
+def test_a_dense_row_with_its_derivative(options, path):
+    target = np.random.default_rng(0).normal(size=20_000)
+
+    def solved(total):
+        solution = project(target, total, **options)
+        return solution.multipliers.eq, solution
+
+    slope, solution = jax.jit(jax.grad(solved, has_aux=True))(5000.0)
+    expected = on_simplex(target, 5000)
+    assert solution.success and solution.stats.linear_algebra == path
+    assert_allclose(solution.x, expected, atol=1e-4)
+    assert_allclose(slope, -1 / np.count_nonzero(expected), rtol=1e-3)
+
+
+def test_a_dense_hessian_goes_matrix_free():
+    problem = deblur(4000)
+    solution = al.minimize(problem.f, problem.x0, **problem.options())
+    assert solution.success and solution.stats.linear_algebra == "matrix_free"
+    assert is_certified(problem, np.asarray(solution.x), np.r_[solution.multipliers.ineq, solution.multipliers.eq])
+
+
+def test_a_discretised_control_problem_against_its_closed_form():
+    """min ∫ (y² + u²)/2 with y' = u and y(0) = 1 has the value tanh(1)/2."""
+    steps = 2000
+
+    def cost(p):
+        return (jnp.mean(((p["y"][1:] + p["y"][:-1]) / 2) ** 2) + jnp.mean(p["u"] ** 2)) / 2
+
+    solution = al.minimize(
+        cost, {"y": jnp.zeros(steps + 1), "u": jnp.zeros(steps)}, eq=lambda p: (p["y"][0] - 1, jnp.diff(p["y"]) - p["u"] / steps)
+    )
+    assert solution.success and solution.stats.linear_algebra == "sparse"
+    assert_allclose(solution.fun, np.tanh(1) / 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("path", ["sparse", "matrix_free"])
+def test_a_saddle_point_is_left_without_a_dense_matrix(path):
+    solution = al.minimize(lambda x: jnp.sum(x[1:] ** 2) + (x[0] ** 2 - 1) ** 2, np.zeros(500), linear_algebra=path)
+    assert solution.success and solution.fun < 1e-12
+
+
+def test_many_constraints_on_few_variables_stay_dense():
+    normals = np.random.default_rng(0).normal(size=(20_000, 10))
+    normals = np.vstack([normals / np.linalg.norm(normals, axis=1, keepdims=True), np.eye(10)[:1]])
+    solution = al.minimize(lambda x, A: jnp.sum((x - 2 * jnp.eye(10)[0]) ** 2), np.zeros(10), ineq=lambda x, A: A @ x - 1, args=(normals,))
+    assert solution.stats.linear_algebra == "dense"
+    assert_allclose(solution.x, np.eye(10)[0], atol=1e-5)
+
+
+def test_without_the_extra_it_is_matrix_free_and_a_failure_names_the_extra(monkeypatch):
+    monkeypatch.setattr(choice, "_has_sparse_extra", lambda: False)
+    solution = project(np.linspace(-1, 1, 5000), 10.0, max_steps=1)
+    assert solution.stats.linear_algebra == "matrix_free" and "alfamily[sparse]" in solution.message
+    with pytest.raises(ImportError, match=r"alfamily\[sparse\]"):
+        project(np.ones(3), 1.0, linear_algebra="sparse")

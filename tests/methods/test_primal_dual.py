@@ -1,0 +1,78 @@
+"""Each stage of a step, by itself."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+from alfamily._linalg.dense import Dense
+from alfamily._methods.interface import Targets
+from alfamily._methods.primal_dual import equations, line_search, schedule
+from alfamily._methods.primal_dual.damping import Damping
+from alfamily._methods.primal_dual.equations import Merit, Subproblem, Variables
+from alfamily._problem.problem import Point
+from tests.problems import flat_problem
+
+PROBLEM = flat_problem(
+    lambda x: jnp.sum(jnp.exp(x)), lambda x: jnp.array([x @ x - 2, x[0] * x[1] - 0.2]), 2, 1, 1, bounds=(0, 3)
+)
+SUB = Subproblem(jnp.array([0.3, -0.2]), jnp.asarray(0.1), jnp.asarray(0.05))
+AT = Variables(jnp.array([0.5, 0.7]), jnp.array([1.1]), jnp.array([0.4, 0.1]), jnp.array([[0.2, 0.3], [0.1, 0.05]]))
+HERE = Dense().differentiate(PROBLEM, Point(AT.x, AT.y), second_order=True)
+NEWTON = equations.newton(PROBLEM, SUB, AT, HERE, jnp.zeros(2))
+
+
+def test_the_direction_is_newtons_on_the_stated_equations():
+    def residuals(v):
+        return jnp.concatenate(
+            [
+                jax.grad(PROBLEM.lagrangian)(v.x, v.y) - v.z[0] + v.z[1],
+                PROBLEM.values(v.x)[1] + jnp.append(v.slack, 0) - 0.1 * (v.y - SUB.estimate),
+                jnp.concatenate([v.slack * v.y[:1], v.x * v.z[0], (3 - v.x) * v.z[1]]) - 0.05,
+            ]
+        )
+
+    value, change = jax.jvp(residuals, (AT,), (NEWTON.direction,))
+    assert NEWTON.definite
+    assert_allclose(change, -value, atol=1e-12)
+    assert_allclose(equations.error(PROBLEM, SUB, AT, HERE), np.abs(value).max())
+
+
+def test_the_merit_functions_slope_is_its_derivative():
+    merit, direction = Merit(PROBLEM, SUB, AT, HERE), NEWTON.direction
+
+    def along(length):
+        x = AT.x + length * direction.x
+        return merit.change(x, AT.slack + length * direction.slack, *PROBLEM.values(x))
+
+    assert along(0.0) == 0 and merit.slope(direction) < 0
+    assert_allclose(merit.slope(direction), jax.grad(along)(0.0))
+
+
+def test_the_best_slack_minimises_the_merit_function():
+    best = equations.best_slack(PROBLEM, SUB, HERE.rows)
+    slope = jax.grad(lambda s: Merit(PROBLEM, SUB, AT, HERE).change(AT.x, s, HERE.objective, HERE.rows))(best)
+    assert_allclose(slope, 0, atol=1e-12)
+
+
+def test_a_trial_stays_inside_and_goes_down():
+    trial = line_search.try_step(Merit(PROBLEM, SUB, AT, HERE), NEWTON, jnp.asarray(0.5))
+    new = line_search.advance(PROBLEM, SUB, AT, trial)
+    assert trial.decreases(0) and all((a > 0).all() for a in (new.x, new.slack, new.y[:1], new.z))
+
+
+def test_the_fraction_to_the_boundary():
+    pair = jnp.array([1.0, 2.0]), jnp.array([5.0, -8.0])
+    assert_allclose(line_search.longest_step(jnp.asarray(0.1), pair), 0.99 / 4)
+
+
+def test_the_barrier_falls_superlinearly_to_just_under_the_tolerance():
+    targets = Targets(None, None, jnp.asarray(1.1e-8), False)
+    lowered = [schedule.lower_barrier(jnp.asarray(mu), True, targets) for mu in (0.1, 1e-4, 1e-7)]
+    assert_allclose(lowered, [0.02, 1e-6, 1e-9])
+
+
+def test_the_shift_rises_after_a_failure_and_decays_after_full_steps():
+    raised = Damping.none(jnp.ones(())).raised(10.0)
+    assert_allclose([raised.shift, raised.raised(10.0).shift], [3.01, 9.03])
+    assert raised.after_step(False, 50.0).shift < raised.shift < raised.after_step(True, 50.0).shift

@@ -1,0 +1,30 @@
+import pytest
+from numpy.testing import assert_allclose
+
+import alfamily as al
+from benchmarks.published import EXAMPLE_31, EXAMPLE_32, FINITE
+from tests.problems import METHODS, name_of
+
+
+def assert_reaches_the_answer(problem, method):
+    for start in problem.starts:
+        solution = al.minimize(problem.f, start, **problem.constraints, method=method, tol=1e-6)
+        assert solution.success
+        assert_allclose(solution.fun, problem.fun, rtol=1e-5, atol=1e-5)
+        assert_allclose(solution.x, problem.x, atol=1e-3)
+    return solution
+
+
+@pytest.mark.parametrize("problem", FINITE, ids=name_of)
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_every_method_on_every_problem(problem, method):
+    y = assert_reaches_the_answer(problem, method).multipliers
+    if problem is EXAMPLE_31:
+        assert_allclose([y.ineq, y.eq], [1.172, 0], atol=2e-3)
+    if problem is EXAMPLE_32:
+        assert_allclose([*y.ineq, y.eq], [1, 0, 2], atol=1e-3)
+
+
+@pytest.mark.parametrize("phi", ["linear", "exponential", "cubic", lambda a: 2 * a + a**3])
+def test_each_phi(phi):
+    assert_reaches_the_answer(EXAMPLE_32, al.GeneralizedQuadratic(phi))

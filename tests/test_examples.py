@@ -1,0 +1,30 @@
+import jax
+import pytest
+
+from examples import allocation_layer, capped_classifier, physics_informed, thomson
+
+
+def test_the_demo_finds_the_published_optimum():
+    runs = thomson.main(charges=6, count=50)
+    assert runs.solutions.success.all() and abs(runs.best.fun - thomson.PUBLISHED[6]) < 1e-6
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+def test_the_capped_classifier_ends_feasible_and_near_the_optimum(float32):
+    excess, relative_loss = capped_classifier.main()
+    assert excess <= 1e-3 and abs(relative_loss - 1) <= 0.02
+
+
+def test_the_physics_informed_network_meets_its_boundary_conditions(float32):
+    errors = physics_informed.main(steps=3000, weights=(100,))
+    assert errors["multipliers"][0] < errors["penalty 100"][0] and errors["multipliers"][1] < 1e-2
+
+
+def test_a_model_trains_through_a_solve(float32):
+    before, after = allocation_layer.main(steps=100)
+    assert after < before / 100
