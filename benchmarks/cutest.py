@@ -19,7 +19,9 @@ from .problem import Judge, Problem
 FLOAT32_SLACK = 100  # the float32 tolerance of 1e-4, over the judge's for feasibility
 
 
-def prepare(solver: str, problem: Problem, dtype: type) -> Callable[[Problem], tuple[np.ndarray, bool]]:
+def prepare(
+    solver: str, problem: Problem, dtype: type
+) -> Callable[[Problem], tuple[np.ndarray, bool]]:
     if solver == "ipopt":
         ipopt = Ipopt(problem)
         return lambda problem: ipopt.solve(problem)[::2]
@@ -48,8 +50,12 @@ def attempt(name: str, given: argparse.Namespace) -> dict:
                 began = time.perf_counter()
                 solve(problem)
                 entry["second"] = time.perf_counter() - began
-            own_best = best * float(problem.args[0][1]) if best is not None and problem.args else best
-            entry["solved"] = bool(judge.is_solved(problem, x, own_best, FLOAT32_SLACK if given.float32 else 1))
+            own_best = (
+                best * float(problem.args[0][1]) if best is not None and problem.args else best
+            )
+            entry["solved"] = bool(
+                judge.is_solved(problem, x, own_best, FLOAT32_SLACK if given.float32 else 1)
+            )
             row[f"{solver}, {label}"] = entry
     return row
 
@@ -68,14 +74,18 @@ def summarise(rows: list[dict]) -> None:
     if both := [row for row in rows if all(row.get(k, {}).get("solved") for k in (ours, peer))]:
         speed = geometric_mean(row[peer]["second"] / row[ours]["second"] for row in both)
         first = median(row[ours]["first"] / row[peer]["first"] for row in both)
-        print(f"A compiled call is {speed:.1f} times as fast as IPOPT's; the first takes {first:.1f} times as long.")
+        print(
+            f"A compiled call is {speed:.1f} times as fast as IPOPT's; the first takes {first:.1f} times as long."
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", help="small, bounded, or names with commas")
     parser.add_argument("solvers", nargs="+", help="ipopt, or the name of a method")
-    parser.add_argument("--varied", action="store_true", help="from moved starts, and in other units")
+    parser.add_argument(
+        "--varied", action="store_true", help="from moved starts, and in other units"
+    )
     parser.add_argument("--float32", action="store_true", help="solve in float32, judge in float64")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--seconds", type=float, default=60, help="for one problem and one solver")
@@ -85,9 +95,15 @@ def main() -> None:
         jax.config.update("jax_enable_x64", True)
         warnings.simplefilter("ignore")
         return workers.serve(lambda name: attempt(name, given))
-    label = "-".join([*given.solvers, *["varied"] * given.varied, *["float32"] * given.float32, given.problems])
+    label = "-".join(
+        [*given.solvers, *["varied"] * given.varied, *["float32"] * given.float32, given.problems]
+    )
     names = cutest_problems.names_in(given.problems)
-    summarise(workers.run_all(names, label, given.jobs, given.seconds * len(given.solvers), cases_per_process=25))
+    summarise(
+        workers.run_all(
+            names, label, given.jobs, given.seconds * len(given.solvers), cases_per_process=25
+        )
+    )
 
 
 if __name__ == "__main__":

@@ -26,7 +26,9 @@ with Path(__file__).with_name("cutest.csv").open() as _file:
 
 def names_in(selection: str) -> list[str]:
     """The members of a set, or names with commas between them."""
-    return [name for name, row in CATALOGUE.items() if row["set"] == selection] or selection.split(",")
+    return [name for name, row in CATALOGUE.items() if row["set"] == selection] or selection.split(
+        ","
+    )
 
 
 def best_known(name: str) -> float | None:
@@ -71,7 +73,13 @@ def variations(name: str, problem: Problem) -> dict[str, Problem]:
     units = (size, np.asarray(10 ** random.uniform(0, 4)), *of_rows)
     return {
         "moved": replace(general, x0=moved),
-        "units": replace(general, x0=problem.x0 / size, lower=problem.lower / size, upper=problem.upper / size, args=(units,)),
+        "units": replace(
+            general,
+            x0=problem.x0 / size,
+            lower=problem.lower / size,
+            upper=problem.upper / size,
+            args=(units,),
+        ),
     }
 
 

@@ -10,12 +10,20 @@ from scipy.sparse.linalg import splu
 
 def compare(name: str, jacobian: sp.sparray) -> None:
     m, n = jacobian.shape
-    matrix = sp.block_array([[sp.eye_array(n), jacobian.T], [jacobian, -1e-6 * sp.eye_array(m)]], format="csc")
+    matrix = sp.block_array(
+        [[sp.eye_array(n), jacobian.T], [jacobian, -1e-6 * sp.eye_array(m)]], format="csc"
+    )
     upper = sp.csc_matrix(sp.triu(matrix))
     solver = qdldl.Solver(upper, upper=True)
-    ours = min(timeit.repeat(lambda: (solver.update(upper, upper=True), solver.factors()), number=1, repeat=3))
+    ours = min(
+        timeit.repeat(
+            lambda: (solver.update(upper, upper=True), solver.factors()), number=1, repeat=3
+        )
+    )
     theirs = min(timeit.repeat(lambda: splu(matrix), number=1, repeat=3))
-    print(f"{name}: QDLDL {1e3 * ours:.1f} ms with the pivots' signs, SuperLU {1e3 * theirs:.1f} ms without")
+    print(
+        f"{name}: QDLDL {1e3 * ours:.1f} ms with the pivots' signs, SuperLU {1e3 * theirs:.1f} ms without"
+    )
 
 
 if __name__ == "__main__":

@@ -57,7 +57,10 @@ class Ipopt:
 def _dense(rows: Callable, lagrangian: Callable, x0: np.ndarray, m: int) -> tuple[tuple, tuple]:
     triangle = np.tril_indices(x0.size)
     places = tuple(index.ravel() for index in np.indices((m, x0.size))), triangle
-    return places, (lambda *a: jax.jacfwd(rows)(*a).ravel(), lambda *a: jax.hessian(lagrangian)(*a)[triangle])
+    return places, (
+        lambda *a: jax.jacfwd(rows)(*a).ravel(),
+        lambda *a: jax.hessian(lagrangian)(*a)[triangle],
+    )
 
 
 def _sparse(rows: Callable, lagrangian: Callable, x0: np.ndarray, m: int) -> tuple[tuple, tuple]:
@@ -65,7 +68,10 @@ def _sparse(rows: Callable, lagrangian: Callable, x0: np.ndarray, m: int) -> tup
 
     jacobian = jax.jit(asdex.jacobian(rows, x0))
     hessian = jax.jit(asdex.hessian(lagrangian, x0, np.ones(m), 1.0))
-    in_jacobian, in_hessian = np.array(jacobian(x0).indices), np.array(hessian(x0, np.ones(m), 1.0).indices)
+    in_jacobian, in_hessian = (
+        np.array(jacobian(x0).indices),
+        np.array(hessian(x0, np.ones(m), 1.0).indices),
+    )
     lower = in_hessian[:, 0] >= in_hessian[:, 1]
     places = tuple(in_jacobian.T), tuple(in_hessian[lower].T)
     return places, (lambda x: jacobian(x).data, lambda *a: hessian(*a).data[lower])

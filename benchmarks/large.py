@@ -59,7 +59,11 @@ def attempt(name: str, solver: str) -> dict:
         x, y, claimed = Ipopt(problem, sparse=True).solve(problem)
     else:
         found = al.minimize(problem.f, problem.x0, **problem.options())
-        x, y, claimed = np.asarray(found.x), np.r_[found.multipliers.ineq, found.multipliers.eq], found.success
+        x, y, claimed = (
+            np.asarray(found.x),
+            np.r_[found.multipliers.ineq, found.multipliers.eq],
+            found.success,
+        )
         row = {"path": found.stats.linear_algebra, "steps": int(found.stats.steps)}
     row |= {"seconds": round(time.perf_counter() - began, 1), "claimed": bool(claimed)}
     row["peak_mib"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
@@ -78,7 +82,9 @@ def main() -> None:
         return workers.serve(lambda name: attempt(name, given.solver))
     names = SPARSE.split() + (DENSE.split() if given.solver == "alfamily" else [])
     names = cutest_problems.names_in(given.problems) if given.problems else names
-    rows = workers.run_all(names, f"large-{given.solver}", jobs=1, seconds=SECONDS + 10, cases_per_process=1)
+    rows = workers.run_all(
+        names, f"large-{given.solver}", jobs=1, seconds=SECONDS + 10, cases_per_process=1
+    )
     print(*rows, f"{sum(row.get('solved', False) for row in rows)} of {len(rows)} solved", sep="\n")
 
 

@@ -29,7 +29,9 @@ def qp_layer(n: int, m: int, batch: int) -> float:
     normals, targets = random.normal(size=(m, n)), jnp.asarray(random.normal(size=(batch, n)))
 
     def layer(target: jax.Array) -> jax.Array:
-        return al.minimize(lambda x: jnp.sum((x - target) ** 2), jnp.zeros(n), ineq=lambda x: normals @ x - 1).x
+        return al.minimize(
+            lambda x: jnp.sum((x - target) ** 2), jnp.zeros(n), ineq=lambda x: normals @ x - 1
+        ).x
 
     def loss(targets: jax.Array) -> jax.Array:
         return jnp.sum(jnp.sin(jax.vmap(layer)(targets)))
@@ -61,7 +63,10 @@ def training_step() -> float:
 
     constrained = al.training.constrained(optax.adam(1e-3), ineq=jnp.zeros(10, jnp.float32))
     ours = stepper(constrained, lambda state, g: al.training.penalty(state, ineq=g))
-    fixed = stepper(optax.with_extra_args_support(optax.adam(1e-3)), lambda _, g: jnp.sum(jnp.maximum(g, 0) ** 2))
+    fixed = stepper(
+        optax.with_extra_args_support(optax.adam(1e-3)),
+        lambda _, g: jnp.sum(jnp.maximum(g, 0) ** 2),
+    )
     return ratio(ours, fixed, repeats=200)
 
 

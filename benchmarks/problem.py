@@ -56,7 +56,9 @@ class Judge:
 
         self._derivatives = jax.jit(derivatives)
 
-    def is_solved(self, problem: Problem, x: Any, best: float | None = None, slack: float = 1) -> bool:
+    def is_solved(
+        self, problem: Problem, x: Any, best: float | None = None, slack: float = 1
+    ) -> bool:
         """`slack` multiplies both tolerances."""
         x = np.asarray(x, float)
         values, gradient, jacobian = map(np.asarray, self._derivatives(x, *problem.args))
@@ -69,7 +71,10 @@ class Judge:
             return True
         identity, of_h = np.eye(x.size), jacobian[n_ineq:]
         normals = np.vstack([jacobian[:n_ineq], -identity, identity, of_h, -of_h])
-        return _kkt_residual(gradient, normals, np.r_[room, np.zeros(2 * h.size)]) <= slack * STATIONARY
+        return (
+            _kkt_residual(gradient, normals, np.r_[room, np.zeros(2 * h.size)])
+            <= slack * STATIONARY
+        )
 
 
 def _kkt_residual(gradient: np.ndarray, normals: np.ndarray, room: np.ndarray) -> float:

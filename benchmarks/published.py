@@ -128,7 +128,9 @@ SEMI_INFINITE = (
     Published(
         "exponential",
         lambda x: x @ x,
-        _on_unit_box(lambda x, t: x[0] + x[1] * jnp.exp(x[2] * t) + jnp.exp(2 * t) - 2 * jnp.sin(4 * t)),
+        _on_unit_box(
+            lambda x, t: x[0] + x[1] * jnp.exp(x[2] * t) + jnp.exp(2 * t) - 2 * jnp.sin(4 * t)
+        ),
         ((1, 1, 1),),
         5.3346873,
     ),

@@ -36,7 +36,9 @@ CASADI = {
 
 def alfamily(problem: Problem, starts: np.ndarray, method: str) -> Run:
     def run() -> tuple[np.ndarray, np.ndarray]:
-        found = al.multistart(problem.f, starts, **problem.options(), method=getattr(al, method)()).solutions
+        found = al.multistart(
+            problem.f, starts, **problem.options(), method=getattr(al, method)()
+        ).solutions
         return np.asarray(found.x), np.asarray(found.success)
 
     return run
@@ -47,9 +49,13 @@ def slsqp(problem: Problem, starts: np.ndarray) -> Run:
         value, jacobian = jax.jit(function), jax.jit(jax.jacfwd(function))
         return {"fun": lambda x: np.array(value(x)), "jac": lambda x: np.array(jacobian(x))}
 
-    kinds = zip(("ineq", "eq"), (lambda x: -problem.g(x), problem.h), problem.row_counts, strict=True)
+    kinds = zip(
+        ("ineq", "eq"), (lambda x: -problem.g(x), problem.h), problem.row_counts, strict=True
+    )
     given = with_jacobian(problem.f) | {
-        "constraints": [{"type": kind} | with_jacobian(function) for kind, function, rows in kinds if rows],
+        "constraints": [
+            {"type": kind} | with_jacobian(function) for kind, function, rows in kinds if rows
+        ],
         "bounds": scipy.optimize.Bounds(problem.lower, problem.upper),
         "options": {"maxiter": 3000, "ftol": 1e-10},
     }
@@ -67,10 +73,17 @@ def casadi(workload: Workload, starts: np.ndarray, plugin: str) -> Run:
     x = ca.SX.sym("x", workload.n)
     f, g, h = workload.model(x, types.SimpleNamespace(sum=ca.sum1, sqrt=ca.sqrt))
     g, h = ca.vertcat(*g), ca.vertcat(*h)
-    solver = ca.nlpsol("peer", plugin, {"x": x, "f": f, "g": ca.vertcat(g, h)}, CASADI[plugin] | {"print_time": False})
+    solver = ca.nlpsol(
+        "peer",
+        plugin,
+        {"x": x, "f": f, "g": ca.vertcat(g, h)},
+        CASADI[plugin] | {"print_time": False},
+    )
     floor = np.r_[np.full(g.numel(), -np.inf), np.zeros(h.numel())]
     limits = {"lbx": workload.bounds[0], "ubx": workload.bounds[1], "lbg": floor, "ubg": 0}
-    claims = np.array([(solver(x0=start, **limits), solver.stats()["success"])[1] for start in starts])
+    claims = np.array(
+        [(solver(x0=start, **limits), solver.stats()["success"])[1] for start in starts]
+    )
     looped_natively = solver.map(len(starts))
     return lambda: (np.array(looped_natively(x0=starts.T, **limits)["x"]).T, claims)
 
@@ -83,12 +96,17 @@ def measure(label: str, problem: Problem, run: Run) -> float:
         points, claims = run()
         times.append(time.perf_counter() - began)
     g, h = (jax.jit(jax.vmap(function))(points) for function in (problem.g, problem.h))
-    solved = claims & (np.c_[g, abs(h), problem.lower - points, points - problem.upper].max(axis=1) <= FEASIBLE)
+    solved = claims & (
+        np.c_[g, abs(h), problem.lower - points, points - problem.upper].max(axis=1) <= FEASIBLE
+    )
     judge = Judge(problem)
     if "alfamily" in label and not all(judge.is_solved(problem, x) for x in points[solved][:32]):
         raise AssertionError(f"{label}: a start reported as solved is no KKT point")
     each = min(times[1:]) / solved.sum() if solved.any() else np.inf
-    print(f"@ {label}: {1e6 * each:.1f} us, solved {solved.mean():.4f}, first call {times[0]:.1f} s", flush=True)
+    print(
+        f"@ {label}: {1e6 * each:.1f} us, solved {solved.mean():.4f}, first call {times[0]:.1f} s",
+        flush=True,
+    )
     return each
 
 
@@ -108,7 +126,9 @@ def main() -> None:
         problem, is_small, few = workload.problem(), workload.n < 10, workload.starts(PEER_STARTS)
         peers = {}
         if not given.no_peers:
-            plugins = [p for p in CASADI if is_small or p != "sqpmethod"]  # far too slow on the others
+            plugins = [
+                p for p in CASADI if is_small or p != "sqpmethod"
+            ]  # far too slow on the others
             runs = {"slsqp": slsqp(problem, few)} | {p: casadi(workload, few, p) for p in plugins}
             peers = {peer: measure(f"{name} {peer}", problem, run) for peer, run in runs.items()}
         for method in given.methods:
@@ -116,7 +136,9 @@ def main() -> None:
             own = measure(f"{name} alfamily {method}", problem, alfamily(problem, starts, method))
             if peers:
                 fastest = min(peers, key=peers.get)
-                print(f"@ {name} {method}: {peers[fastest] / own:.1f} times the fastest peer ({fastest})")
+                print(
+                    f"@ {name} {method}: {peers[fastest] / own:.1f} times the fastest peer ({fastest})"
+                )
 
 
 if __name__ == "__main__":

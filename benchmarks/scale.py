@@ -25,7 +25,10 @@ def main() -> None:
     for count in (10**4, 10**5, 10**6):
         began = time.perf_counter()
         solved = solve(count)
-        seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+        seconds, peak = (
+            time.perf_counter() - began,
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10,
+        )
         print(f"{count:>9,} starts: {seconds:.2f} s, solved {solved:.6f}, peak memory {peak} MiB")
 
     began = time.perf_counter()

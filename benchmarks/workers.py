@@ -23,10 +23,18 @@ def serve(attempt: Callable[[str], dict]) -> None:
         print(_MARK + json.dumps(row), flush=True)
 
 
-def run_all(names: Iterable[str], label: str, jobs: int, seconds: float, cases_per_process: int) -> list[dict]:
+def run_all(
+    names: Iterable[str], label: str, jobs: int, seconds: float, cases_per_process: int
+) -> list[dict]:
     """Rerun this command with `--worker` on each name. The rows are also kept in `results/`."""
     pending, rows = iter(list(names)), []
-    command = [sys.executable, "-m", sys.modules["__main__"].__spec__.name, *sys.argv[1:], "--worker"]
+    command = [
+        sys.executable,
+        "-m",
+        sys.modules["__main__"].__spec__.name,
+        *sys.argv[1:],
+        "--worker",
+    ]
     RESULTS.mkdir(exist_ok=True)
 
     def drive() -> None:
@@ -34,7 +42,13 @@ def run_all(names: Iterable[str], label: str, jobs: int, seconds: float, cases_p
         for name in pending:
             if worker is None:
                 environment = os.environ | {"OMP_NUM_THREADS": "1"}
-                worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, bufsize=0)
+                worker = subprocess.Popen(
+                    command,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env=environment,
+                    bufsize=0,
+                )
             worker.stdin.write(f"{name}\n".encode())
             row, served = _answer(worker, seconds), served + 1
             rows.append({"name": name} | (row or {"error": "no answer in time"}))
@@ -52,7 +66,9 @@ def run_all(names: Iterable[str], label: str, jobs: int, seconds: float, cases_p
 
 
 def _answer(worker: subprocess.Popen, seconds: float) -> dict | None:
-    while select.select([worker.stdout], [], [], seconds)[0] and (line := worker.stdout.readline().decode()):
+    while select.select([worker.stdout], [], [], seconds)[0] and (
+        line := worker.stdout.readline().decode()
+    ):
         if line.startswith(_MARK):
             return json.loads(line.removeprefix(_MARK))
     return None

@@ -26,7 +26,9 @@ class Workload(NamedTuple):
             return lambda x: jnp.hstack([jnp.zeros(0), *self.model(x, jnp)[which]])
 
         lower, upper = (np.full(self.n, float(side)) for side in self.bounds)
-        return Problem(lambda x: self.model(x, jnp)[0], rows(1), rows(2), self.starts(1)[0], lower, upper)
+        return Problem(
+            lambda x: self.model(x, jnp)[0], rows(1), rows(2), self.starts(1)[0], lower, upper
+        )
 
 
 def hs71(x: Any, xp: Any) -> tuple[Any, list, list]:
@@ -76,7 +78,10 @@ def control5(x: Any, xp: Any) -> tuple[Any, list, list]:
 def ellipse12(x: Any, xp: Any) -> tuple[Any, list, list]:
     """The smallest ellipse around twelve points: few variables, and more constraints."""
     u, v = np.random.default_rng(1).normal(size=(2, 12))
-    inside = [(x[0] * a + x[1] * b - x[3]) ** 2 + (x[2] * b - x[4]) ** 2 - 1 for a, b in zip(u, v, strict=True)]
+    inside = [
+        (x[0] * a + x[1] * b - x[3]) ** 2 + (x[2] * b - x[4]) ** 2 - 1
+        for a, b in zip(u, v, strict=True)
+    ]
     return -x[0] * x[2], inside, []
 
 

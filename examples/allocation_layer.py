@@ -13,7 +13,10 @@ ASSETS, FEATURES, CAP = 4, 3, 0.6
 def allocate(returns: jax.Array) -> al.Solution:
     """Shares that sum to one, trading expected return against concentration."""
     return al.minimize(
-        lambda x: x @ x - returns @ x, jnp.full(ASSETS, 1 / ASSETS), eq=lambda x: jnp.sum(x) - 1, bounds=(0, CAP)
+        lambda x: x @ x - returns @ x,
+        jnp.full(ASSETS, 1 / ASSETS),
+        eq=lambda x: jnp.sum(x) - 1,
+        bounds=(0, CAP),
     )
 
 
@@ -26,8 +29,13 @@ def loss(weights: jax.Array, features: jax.Array, chosen: jax.Array) -> jax.Arra
 def main(steps: int = 200) -> tuple[float, float]:
     """The loss on unseen data, before and after training."""
     random = np.random.default_rng(0)
-    features, truth = jnp.asarray(random.normal(size=(2, 64, FEATURES))), random.normal(size=(FEATURES, ASSETS))
-    chosen = jax.vmap(allocate)(features.reshape(-1, FEATURES) @ (truth / 2)).x.reshape(2, 64, ASSETS)
+    features, truth = (
+        jnp.asarray(random.normal(size=(2, 64, FEATURES))),
+        random.normal(size=(FEATURES, ASSETS)),
+    )
+    chosen = jax.vmap(allocate)(features.reshape(-1, FEATURES) @ (truth / 2)).x.reshape(
+        2, 64, ASSETS
+    )
     weights, optimizer = jnp.zeros((FEATURES, ASSETS)), optax.adam(0.05)
     state, evaluate = optimizer.init(weights), jax.jit(jax.value_and_grad(loss))
     before, _ = evaluate(weights, features[1], chosen[1])

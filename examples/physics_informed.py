@@ -44,13 +44,18 @@ def train(optimizer: Any, term: Callable, steps: int) -> Callable:
     return model(jax.lax.scan(step, (params, optimizer.init(params)), keys)[0][0])
 
 
-def main(steps: int = 10_000, weights: tuple = (1e1, 1e2, 1e3, 1e4, 1e5)) -> dict[str, tuple[float, float]]:
+def main(
+    steps: int = 10_000, weights: tuple = (1e1, 1e2, 1e3, 1e4, 1e5)
+) -> dict[str, tuple[float, float]]:
     """For each way of training, the largest error in u and in the boundary conditions."""
     adam = optax.adam(optax.cosine_decay_schedule(3e-3, steps))
     constrained = al.training.constrained(adam, eq=jnp.zeros(2, jnp.float32))
     ways = {"multipliers": (constrained, lambda state, h: al.training.penalty(state, eq=h))}
     for weight in weights:
-        ways[f"penalty {weight:g}"] = (optax.with_extra_args_support(adam), lambda _, h, w=weight: w * jnp.sum(h**2) / 2)
+        ways[f"penalty {weight:g}"] = (
+            optax.with_extra_args_support(adam),
+            lambda _, h, w=weight: w * jnp.sum(h**2) / 2,
+        )
     t, errors = jnp.linspace(0, 1, 201, dtype=jnp.float32), {}
     for name, (optimizer, term) in ways.items():
         error = jnp.abs(jax.vmap(train(optimizer, term, steps))(t) - jnp.sin(WAVE * t) - t)

@@ -63,16 +63,28 @@ class Plain:
 
 
 def flat_problem(f, rows, n, n_ineq=0, n_eq=0, bounds=None):
-    limits = np.zeros((0, n)) if bounds is None else np.stack([np.full(n, side, float) for side in bounds])
+    limits = (
+        np.zeros((0, n))
+        if bounds is None
+        else np.stack([np.full(n, side, float) for side in bounds])
+    )
     return Problem(Plain(f, rows, n_ineq, n_eq), None, Box(jnp.asarray(limits)))
 
 
 def one_step(method, problem, x, y, **changes):
     """The state after one step from (x, y), with no scaling and nothing around it."""
     point, one = Point(jnp.array(x, float), jnp.array(y, float)), jnp.ones(())
-    state = replace(method.init(problem, Start(point, problem.values(point.x)[1], 0 * point.x, one, one)), **changes)
+    state = replace(
+        method.init(problem, Start(point, problem.values(point.x)[1], 0 * point.x, one, one)),
+        **changes,
+    )
     here = Dense().differentiate(problem, state.point, second_order=True)
-    tight = Targets(1e-12 * jnp.ones_like(point.y), 1e-12 * jnp.ones_like(point.x), 1e-12 * one, jnp.asarray(False))
+    tight = Targets(
+        1e-12 * jnp.ones_like(point.y),
+        1e-12 * jnp.ones_like(point.x),
+        1e-12 * one,
+        jnp.asarray(False),
+    )
     return method.step(problem, state, here, tight)[0]
 
 

@@ -7,9 +7,20 @@ import pytest
 
 from tests.problems import ROOT
 
-LEVELS = {"_problem": 0, "_linalg": 1, "_inner": 2, "_methods": 3, "_engine": 4, "_api": 5, "training": 5, "plot": 6}
+LEVELS = {
+    "_problem": 0,
+    "_linalg": 1,
+    "_inner": 2,
+    "_methods": 3,
+    "_engine": 4,
+    "_api": 5,
+    "training": 5,
+    "plot": 6,
+}
 SHARED_BY_METHODS = {"interface", "multiplier", "least_squares"}
-SOURCES = [path for path in sorted((ROOT / "src/alfamily").rglob("*.py")) if path.name != "__init__.py"]
+SOURCES = [
+    path for path in sorted((ROOT / "src/alfamily").rglob("*.py")) if path.name != "__init__.py"
+]
 
 
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)
@@ -18,7 +29,9 @@ def test_a_file_imports_nothing_above_it_and_no_other_method(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if not isinstance(node, ast.ImportFrom):
             continue
-        target = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1])).split(".")
+        target = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1])).split(
+            "."
+        )
         if target[0] in ("jax", "equinox", "optax"):
             assert not any(name.startswith("_") or name == "internal" for name in target)
         if target[0] == "alfamily":

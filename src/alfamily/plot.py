@@ -18,7 +18,9 @@ try:
     from matplotlib import pyplot, ticker
     from matplotlib.axes import Axes
 except ImportError as error:
-    raise ImportError("alfamily.plot needs Matplotlib. Install the extra alfamily[plot].") from error
+    raise ImportError(
+        "alfamily.plot needs Matplotlib. Install the extra alfamily[plot]."
+    ) from error
 
 __all__ = ["basins", "convergence", "landscape", "performance_profile", "semi_infinite"]
 
@@ -40,7 +42,10 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None
         curves = {name: np.maximum(*_residuals(one)) for name, one in solutions.items()}
     for name, values in curves.items():
         ax.semilogy(np.maximum(values, np.finfo(values.dtype).eps), marker=".", label=name)
-    ax.set(xlabel="step", ylabel="residual" if isinstance(solutions, Solution) else "max(violation, stationarity)")
+    ax.set(
+        xlabel="step",
+        ylabel="residual" if isinstance(solutions, Solution) else "max(violation, stationarity)",
+    )
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.legend()
     return ax
@@ -76,7 +81,11 @@ def landscape(
     low, high = (path.min(axis=0) - margin, path.max(axis=0) + margin) if window is None else window
     grid = np.stack(np.meshgrid(*np.linspace(np.broadcast_to(low, 2), high, _GRID).T), axis=-1)
     limits = flat_limits(*sides(bounds), layout, answer.dtype)
-    outside = np.maximum(limits[0] - grid, grid - limits[1]).max(axis=-1) if len(limits) else np.full(grid.shape[:2], -np.inf)
+    outside = (
+        np.maximum(limits[0] - grid, grid - limits[1]).max(axis=-1)
+        if len(limits)
+        else np.full(grid.shape[:2], -np.inf)
+    )
 
     def on_grid(function: Callable) -> np.ndarray:
         def rows(x: jax.Array) -> jax.Array:
@@ -87,7 +96,9 @@ def landscape(
 
     axes, values = np.moveaxis(grid, -1, 0), np.ma.masked_where(outside > 0, on_grid(f)[0])
     levels = np.unique(np.nanquantile(values.compressed(), np.linspace(0.01, 0.97, 14)))
-    ax.contour(*axes, values, levels, colors="tab:blue", linewidths=0.6, alpha=0.6, linestyles="solid")
+    ax.contour(
+        *axes, values, levels, colors="tab:blue", linewidths=0.6, alpha=0.6, linestyles="solid"
+    )
     violation = np.max([outside, *(on_grid(ineq) if ineq else [])], axis=0)
     if np.nanmax(violation) > 0:
         ax.contourf(*axes, violation, [0, np.inf], colors="0.5", alpha=0.35)
@@ -106,7 +117,11 @@ def landscape(
 
 
 def basins(
-    runs: MultistartResult, *, coordinates: tuple[int, int] = (0, 1), by: str = "x", ax: Axes | None = None
+    runs: MultistartResult,
+    *,
+    coordinates: tuple[int, int] = (0, 1),
+    by: str = "x",
+    ax: Axes | None = None,
 ) -> Axes:
     """The starts of a multistart, coloured by the minimum that each reached, and those minima.
 
@@ -128,10 +143,20 @@ def basins(
         colour = f"C{rank + (rank >= 7)}"  # C7 is grey
         ax.scatter(*starts[minimum.indices].T, size, colour, alpha=0.6, linewidths=0)
         label = f"f = {float(minimum.fun):.5g} ({minimum.count})"
-        ax.scatter(*ends[minimum.indices[0]], 220, colour, marker="*", edgecolors="black", zorder=3, label=label)
+        ax.scatter(
+            *ends[minimum.indices[0]],
+            220,
+            colour,
+            marker="*",
+            edgecolors="black",
+            zorder=3,
+            label=label,
+        )
         is_left[minimum.indices] = False
     if is_left.any():
-        ax.scatter(*starts[is_left].T, size, "0.7", linewidths=0, label=f"higher minima ({is_left.sum()})")
+        ax.scatter(
+            *starts[is_left].T, size, "0.7", linewidths=0, label=f"higher minima ({is_left.sum()})"
+        )
     if (failed := ~np.asarray(runs.solutions.success)).any():
         ax.scatter(*starts[failed].T, size, "black", marker="x", label=f"failed ({failed.sum()})")
     ax.set(xlabel=labels[0], ylabel=labels[1])
@@ -140,7 +165,12 @@ def basins(
 
 
 def semi_infinite(
-    constraint: SemiInfinite, solution: Solution, *, args: Any = (), which: int = 0, ax: Axes | None = None
+    constraint: SemiInfinite,
+    solution: Solution,
+    *,
+    args: Any = (),
+    which: int = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """A semi-infinite constraint over `t` at the answer, with the `t` at which it is active.
 
@@ -155,8 +185,14 @@ def semi_infinite(
     """
     ax, dimensions = _axes(ax), constraint.lower.size
     axis = np.linspace(0, 1, {1: 2000, 2: 200, 3: 60}[dimensions])
-    t = constraint.at(jnp.stack(jnp.meshgrid(*[axis] * dimensions, indexing="ij"), axis=-1).reshape(-1, dimensions))
-    values = jax.vmap(lambda t: flatten(jax.tree.leaves(constraint.g(solution.x, t, *as_args(args))), t.dtype))(t)
+    t = constraint.at(
+        jnp.stack(jnp.meshgrid(*[axis] * dimensions, indexing="ij"), axis=-1).reshape(
+            -1, dimensions
+        )
+    )
+    values = jax.vmap(
+        lambda t: flatten(jax.tree.leaves(constraint.g(solution.x, t, *as_args(args))), t.dtype)
+    )(t)
     active = solution.semi_infinite[which].active()[0].reshape(-1, dimensions)
     if dimensions == 1:
         ax.plot(np.ravel(t), values)
@@ -166,7 +202,9 @@ def semi_infinite(
     else:
         plane = np.reshape(t, (len(axis), len(axis), -1, dimensions))[:, :, 0]
         worst = np.reshape(values, (len(axis), len(axis), -1)).max(axis=-1)
-        ax.figure.colorbar(ax.contourf(plane[..., 0], plane[..., 1], worst, 15), ax=ax, label="g(x, t)")
+        ax.figure.colorbar(
+            ax.contourf(plane[..., 0], plane[..., 1], worst, 15), ax=ax, label="g(x, t)"
+        )
         ax.set(xlabel="$t_0$", ylabel="$t_1$")
     ax.plot(*active.T[:2], "o", color="tab:red", clip_on=False, label="active t")
     ax.legend()
@@ -204,7 +242,9 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _rows(x: Any, count: int) -> np.ndarray:
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(x) if isinstance(leaf, jax.Array | np.ndarray)]
+    leaves = [
+        np.asarray(leaf) for leaf in jax.tree.leaves(x) if isinstance(leaf, jax.Array | np.ndarray)
+    ]
     return np.concatenate([a.reshape(count, -1) for a in leaves if a.dtype.kind == "f"], axis=1)
 
 

@@ -6,7 +6,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from tests.problems import HS71, HS71_FUN, HS71_START, HS71_X, hs71, output_of, project_on_ball, python
+from tests.problems import (
+    HS71,
+    HS71_FUN,
+    HS71_START,
+    HS71_X,
+    hs71,
+    output_of,
+    project_on_ball,
+    python,
+)
 
 
 def test_hock_schittkowski_71_with_its_multipliers():
@@ -24,17 +33,27 @@ def test_hock_schittkowski_71_with_its_multipliers():
 
 def test_hock_schittkowski_35_with_its_multiplier():
     def f(x):
-        return 9 - jnp.array([8, 6, 4.0]) @ x + x @ jnp.array([[2, 1, 1], [1, 2, 0], [1, 0, 1.0]]) @ x
+        return (
+            9 - jnp.array([8, 6, 4.0]) @ x + x @ jnp.array([[2, 1, 1], [1, 2, 0], [1, 0, 1.0]]) @ x
+        )
 
-    solution = al.minimize(f, [0.5] * 3, ineq=lambda x: x[0] + x[1] + 2 * x[2] - 3, bounds=(0, None))
+    solution = al.minimize(
+        f, [0.5] * 3, ineq=lambda x: x[0] + x[1] + 2 * x[2] - 3, bounds=(0, None)
+    )
     assert_allclose(solution.x, [4 / 3, 7 / 9, 4 / 9], atol=1e-6)
     assert_allclose([solution.fun, solution.multipliers.ineq], [1 / 9, 2 / 9], atol=1e-6)
 
 
-@pytest.mark.parametrize("start", [[1, 5, 5, 1], (1.0, 5, 5, 1), np.array([1, 5, 5, 1]), jnp.array([1, 5, 5, 1])])
+@pytest.mark.parametrize(
+    "start", [[1, 5, 5, 1], (1.0, 5, 5, 1), np.array([1, 5, 5, 1]), jnp.array([1, 5, 5, 1])]
+)
 def test_lists_and_integers_give_the_same_answer(start):
     clean = al.minimize(hs71, HS71_START, **HS71)
-    assert_allclose(al.minimize(hs71, start, **HS71 | {"bounds": ([1] * 4, np.full(4, 5))}).x, clean.x, rtol=1e-12)
+    assert_allclose(
+        al.minimize(hs71, start, **HS71 | {"bounds": ([1] * 4, np.full(4, 5))}).x,
+        clean.x,
+        rtol=1e-12,
+    )
 
 
 def test_a_column_with_bounds_given_as_a_vector():
@@ -66,7 +85,9 @@ class Model(eqx.Module):
 
 def test_an_equinox_module_keeps_its_other_leaves():
     def loss(model):
-        return jnp.sum((model.activation(model.weight[model.order]) - jnp.array([0.5, 0.1])) ** model.power)
+        return jnp.sum(
+            (model.activation(model.weight[model.order]) - jnp.array([0.5, 0.1])) ** model.power
+        )
 
     start = Model(jnp.zeros(2), jnp.tanh, jnp.array([1, 0]))
     solution = al.minimize(loss, start)
@@ -85,7 +106,9 @@ def test_functions_are_traced_and_compiled_once(caplog):
     al.minimize(f, np.zeros(2), args=(np.ones(2), 1.0), bounds=(0, 5))
     shift = jnp.full(2, 3.0)
     with jax.log_compiles():
-        again = al.minimize(f, [1, 2], args=(shift, 2.5), bounds=(None, [2, 9]), tol=1e-6, max_steps=50)
+        again = al.minimize(
+            f, [1, 2], args=(shift, 2.5), bounds=(None, [2, 9]), tol=1e-6, max_steps=50
+        )
     assert len(calls) == 1 and "_solve" not in caplog.text
     assert_allclose(again.x, [2, 3], atol=1e-5)
 
@@ -109,7 +132,9 @@ def test_a_warm_start_saves_steps():
 
 def test_the_dtype_is_that_of_the_start():
     solution = al.minimize(hs71, HS71_START.astype(np.float32), **HS71)
-    assert solution.success and {a.dtype for a in (solution.x, solution.multipliers.eq)} == {np.dtype("float32")}
+    assert solution.success and {a.dtype for a in (solution.x, solution.multipliers.eq)} == {
+        np.dtype("float32")
+    }
     assert_allclose(solution.x, HS71_X, atol=5e-3)
     too_fine = al.minimize(hs71, HS71_START.astype(np.float32), **HS71, tol=1e-12)
     assert too_fine.status == al.Status.STALLED and "float64" in too_fine.message

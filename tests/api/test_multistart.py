@@ -44,7 +44,9 @@ def test_a_nan_start_spoils_no_other_and_a_saddle_is_left():
 
 
 def test_with_no_success_the_best_is_the_least_infeasible():
-    runs = al.multistart(himmelblau, np.array([[np.nan, 0], [0, 0], [3, 2.2]]), bounds=BOX, max_steps=0)
+    runs = al.multistart(
+        himmelblau, np.array([[np.nan, 0], [0, 0], [3, 2.2]]), bounds=BOX, max_steps=0
+    )
     assert not runs.best.success and runs.distinct() == []
     assert_allclose(runs.best.x, [3, 2.2])
 
@@ -78,7 +80,11 @@ def test_a_sweep_over_args_and_bounds():
     assert_allclose(found.x, np.minimum(targets, caps), atol=1e-5)
 
 
-@pytest.mark.parametrize("method", [al.PHR(), al.PatternSearchNCP(), al.RegularizedNewton()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method",
+    [al.PHR(), al.PatternSearchNCP(), al.RegularizedNewton()],
+    ids=lambda m: type(m).__name__,
+)
 def test_other_methods_run_in_lanes_on_a_pytree(method):
     runs = al.multistart(
         lambda p: p["a"] + p["b"], 40, eq=lambda p: p["a"] ** 2 + p["b"] ** 2 - 2, ineq=lambda p: p["a"] - 3,

@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning, minimize, rosen, rosen_der, rosen_hess
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeWarning,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
+)
 
 import alfamily as al
 
@@ -19,10 +28,18 @@ def _float64_off():
 
 def test_the_tutorial_for_trust_constr():
     curved = NonlinearConstraint(
-        lambda x: [x[0] ** 2 + x[1], x[0] ** 2 - x[1]], -np.inf, 1, jac=lambda x: [[2 * x[0], 1], [2 * x[0], -1]]
+        lambda x: [x[0] ** 2 + x[1], x[0] ** 2 - x[1]],
+        -np.inf,
+        1,
+        jac=lambda x: [[2 * x[0], 1], [2 * x[0], -1]],
     )
     straight = LinearConstraint(scipy.sparse.csr_array([[1, 2], [2, 1]]), [-np.inf, 1], [1, 1])
-    problem = {"jac": rosen_der, "hess": rosen_hess, "constraints": [straight, curved], "bounds": Bounds([0, -0.5], [1, 2])}
+    problem = {
+        "jac": rosen_der,
+        "hess": rosen_hess,
+        "constraints": [straight, curved],
+        "bounds": Bounds([0, -0.5], [1, 2]),
+    }
     ours = minimize(rosen, [0.5, 0], method=al.scipy_method, **problem)
     assert ours.success and type(ours.x) is np.ndarray and ours.x.dtype == np.float64
     assert_allclose(ours.x, [0.41494531, 0.17010937], atol=1e-6)
@@ -72,7 +89,11 @@ def test_finite_differences_keep_to_the_bounds_and_a_callback_can_stop():
 def test_jac_true_maxiter_and_unknown_options():
     with pytest.warns(OptimizeWarning, match="colour"):
         result = minimize(
-            lambda x: (rosen(x), rosen_der(x)), [-1.2, 1], jac=True, method=al.scipy_method, options={"maxiter": 3, "colour": 1}
+            lambda x: (rosen(x), rosen_der(x)),
+            [-1.2, 1],
+            jac=True,
+            method=al.scipy_method,
+            options={"maxiter": 3, "colour": 1},
         )
     assert (result.status, result.nit) == (al.Status.MAX_STEPS, 3) and result.fun < rosen([-1.2, 1])
 

@@ -32,7 +32,10 @@ def test_a_round_trip_is_exact_and_serves_as_a_warm_start(solution, tmp_path):
 def test_files_of_format_1_open():
     solution = al.load(KEPT / "solution-1.npz")
     assert_allclose(solution.x, HS71_X, atol=1e-6)
-    assert solution.history.fun[int(solution.stats.steps)] == solution.fun and "Converged" in solution.message
+    assert (
+        solution.history.fun[int(solution.stats.steps)] == solution.fun
+        and "Converged" in solution.message
+    )
     runs = al.load(KEPT / "multistart-1.npz")
     assert_allclose(runs.distinct()[0].fun, HS71_FUN, atol=1e-6)
     assert runs.starts.shape == (8, 4)
@@ -41,7 +44,12 @@ def test_files_of_format_1_open():
 def test_a_module_comes_back_as_its_fields_or_like_an_example(solution, tmp_path):
     model = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0))
     arrays = eqx.filter(model, eqx.is_inexact_array)
-    al.save(tmp_path / "model", replace(solution, x=model, multipliers=replace(solution.multipliers, lower=arrays, upper=arrays)))
+    al.save(
+        tmp_path / "model",
+        replace(
+            solution, x=model, multipliers=replace(solution.multipliers, lower=arrays, upper=arrays)
+        ),
+    )
     assert_allclose(al.load(tmp_path / "model").x["layers"][0]["weight"], model.layers[0].weight)
     assert eqx.tree_equal(al.load(tmp_path / "model", like=model).x, model)
     with pytest.raises(ValueError, match="shapes"):
@@ -60,7 +68,10 @@ def test_cut_damaged_foreign_and_newer_files_are_refused(solution, tmp_path):
     np.savez(path, x=np.ones(2))
     with pytest.raises(ValueError, match="not written by"):
         al.load(path)
-    np.savez(path, manifest=np.frombuffer(json.dumps({"format": "alfamily", "version": 2}).encode(), np.uint8))
+    np.savez(
+        path,
+        manifest=np.frombuffer(json.dumps({"format": "alfamily", "version": 2}).encode(), np.uint8),
+    )
     with pytest.raises(ValueError, match="Upgrade"):
         al.load(path)
 

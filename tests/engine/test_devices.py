@@ -80,4 +80,6 @@ def test_every_method_lowers_for_cuda(method):
 
 def test_a_multistart_and_the_matrix_free_path_lower_for_cuda():
     assert_runs_on_a_gpu_alone(lambda x: al.multistart(hs71, x, **HS71).best.x, jnp.ones((16, 4)))
-    assert_runs_on_a_gpu_alone(lambda x: al.minimize(hs71, x, **HS71, linear_algebra="matrix_free").x, jnp.ones(4))
+    assert_runs_on_a_gpu_alone(
+        lambda x: al.minimize(hs71, x, **HS71, linear_algebra="matrix_free").x, jnp.ones(4)
+    )

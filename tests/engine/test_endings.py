@@ -19,24 +19,73 @@ def square(x):
 
 # Restated from other solvers' bug reports: the objective, the start, the rest, and the ending.
 REPORTED = {
-    "bounds contradict a constraint": (square, [1, 2], {"ineq": lambda x: 2 - x[0], "eq": lambda x: x[0] + x[1] - 1, "bounds": (0, None)}, Status.INFEASIBLE),
-    "constant objective, no feasible point": (lambda x: 1, [-1.887, -0.64, -0.817], {"ineq": lambda x: [x[0] + x[1] + 3, 2 - x[1] - x[2]], "bounds": (-2, 2)}, Status.INFEASIBLE),
-    "objective falls without limit": (lambda x: -x[0] - x[1], [0, 0], {"ineq": lambda x: x[0] - x[1]}, Status.UNBOUNDED),
+    "bounds contradict a constraint": (
+        square,
+        [1, 2],
+        {"ineq": lambda x: 2 - x[0], "eq": lambda x: x[0] + x[1] - 1, "bounds": (0, None)},
+        Status.INFEASIBLE,
+    ),
+    "constant objective, no feasible point": (
+        lambda x: 1,
+        [-1.887, -0.64, -0.817],
+        {"ineq": lambda x: [x[0] + x[1] + 3, 2 - x[1] - x[2]], "bounds": (-2, 2)},
+        Status.INFEASIBLE,
+    ),
+    "objective falls without limit": (
+        lambda x: -x[0] - x[1],
+        [0, 0],
+        {"ineq": lambda x: x[0] - x[1]},
+        Status.UNBOUNDED,
+    ),
     "start outside the bounds": (lambda x: (x - 1) ** 2, 10, {"bounds": (None, 0)}, [1.0]),
     "a fixed variable": (rosenbrock, [2, 2, 2], {"bounds": ([0, 0, 2], [10, 10, 2])}, [0.2070047]),
     "the start is the answer": (lambda x: -x[0], [1, 0], {"bounds": (-1, 1)}, [-1.0]),
-    "one equality twice": (rosenbrock, [0, 0], {"eq": lambda x: [x[0] + x[1] - 10, x[0] * x[1] - 20, x[0] * x[1] - 20]}, [19.372694, 246022.63]),
-    "a constraint gradient of zero": (square, [0, 0], {"eq": lambda x: 1 + x[0] ** 2 / 9 - x[1] ** 2 / 16}, [16.0]),
-    "the start is a maximum": (lambda x: -(x[0] ** 2), [0, 0], {"ineq": lambda x: x @ x - 1}, [-1.0]),
-    "infinite slope at the bounds": (lambda x: -0.05 * x[0] ** 0.64 - 0.4 * x[1] ** 0.36, [2500, 2500], {"eq": lambda x: x[0] + x[1] - 5000, "bounds": (0, 5000)}, [-14.913839]),
+    "one equality twice": (
+        rosenbrock,
+        [0, 0],
+        {"eq": lambda x: [x[0] + x[1] - 10, x[0] * x[1] - 20, x[0] * x[1] - 20]},
+        [19.372694, 246022.63],
+    ),
+    "a constraint gradient of zero": (
+        square,
+        [0, 0],
+        {"eq": lambda x: 1 + x[0] ** 2 / 9 - x[1] ** 2 / 16},
+        [16.0],
+    ),
+    "the start is a maximum": (
+        lambda x: -(x[0] ** 2),
+        [0, 0],
+        {"ineq": lambda x: x @ x - 1},
+        [-1.0],
+    ),
+    "infinite slope at the bounds": (
+        lambda x: -0.05 * x[0] ** 0.64 - 0.4 * x[1] ** 0.36,
+        [2500, 2500],
+        {"eq": lambda x: x[0] + x[1] - 5000, "bounds": (0, 5000)},
+        [-14.913839],
+    ),
     "a variable of size 1e-12": (lambda x: 1e12 * x, 1e-12, {"bounds": (0.5e-12, 1.5e-12)}, [0.5]),
     "an infinite limit": (
-        lambda x: 4 * x[0] ** 2 + 2 * x[0] * x[1] + 5 * x[1] ** 2 + 1.5 * x[0] - 2 * x[1], [0, 0],
-        {"ineq": lambda x: [2 * x[1] - x[0] - 6, 2 - 2 * x[0] - x[1], x[0] - 20, x[1] - np.inf], "bounds": (0, None)}, [4.371875],
+        lambda x: 4 * x[0] ** 2 + 2 * x[0] * x[1] + 5 * x[1] ** 2 + 1.5 * x[0] - 2 * x[1],
+        [0, 0],
+        {
+            "ineq": lambda x: [2 * x[1] - x[0] - 6, 2 - 2 * x[0] - x[1], x[0] - 20, x[1] - np.inf],
+            "bounds": (0, None),
+        },
+        [4.371875],
     ),
     "infinite at the start, on a bound": (
-        jnp.sum, [0, 0],
-        {"ineq": lambda x: [1 / (x[0] + 0.1) - 0.5 - x[1], x[1] ** -2 - 0.5 - x[0], 1 - 4 / (jnp.sum(x) + 0.1)], "bounds": (0, None)}, [1.544972],
+        jnp.sum,
+        [0, 0],
+        {
+            "ineq": lambda x: [
+                1 / (x[0] + 0.1) - 0.5 - x[1],
+                x[1] ** -2 - 0.5 - x[0],
+                1 - 4 / (jnp.sum(x) + 0.1),
+            ],
+            "bounds": (0, None),
+        },
+        [1.544972],
     ),
 }
 
@@ -52,7 +101,9 @@ def test_a_problem_that_another_solver_got_wrong(name):
 
 
 def test_infeasible_returns_the_least_violation_and_names_the_rows():
-    solution = al.minimize(square, [5, 5], eq=lambda x: {"a": x[0] - 1, "b": [x[1], 3 * (x[0] - 2)]})
+    solution = al.minimize(
+        square, [5, 5], eq=lambda x: {"a": x[0] - 1, "b": [x[1], 3 * (x[0] - 2)]}
+    )
     assert solution.status == Status.INFEASIBLE
     assert_allclose(solution.x, [1.9, 0], atol=1e-5)
     assert "eq['a'] = 0.9, eq['b'][1] = -0.3" in solution.message
@@ -73,9 +124,13 @@ def test_unbounded_only_along_feasible_points():
     assert al.minimize(downhill, [0, 1], ineq=along_a_line, args=(1.0,)).status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("method", [al.PrimalDual(penalty=1e-3), al.PHR(penalty=1e-3)], ids=["PrimalDual", "PHR"])
+@pytest.mark.parametrize(
+    "method", [al.PrimalDual(penalty=1e-3), al.PHR(penalty=1e-3)], ids=["PrimalDual", "PHR"]
+)
 def test_a_subproblem_that_is_unbounded_at_a_small_penalty(method):
-    solution = al.minimize(lambda x: -(x[0] ** 4) + x[1] ** 2, [1.5, 1], eq=lambda x: x[0] - 1, method=method)
+    solution = al.minimize(
+        lambda x: -(x[0] ** 4) + x[1] ** 2, [1.5, 1], eq=lambda x: x[0] - 1, method=method
+    )
     assert solution.success
     assert_allclose([solution.fun, solution.multipliers.eq], [-1, 4], atol=1e-6)
 
@@ -119,7 +174,13 @@ def test_a_start_where_only_a_derivative_is_undefined():
 
 @pytest.mark.parametrize(
     "method",
-    [al.PrimalDual(), al.PHR(), al.PHR(inner=al.LBFGS()), al.PatternSearchNCP(), al.RegularizedNewton()],
+    [
+        al.PrimalDual(),
+        al.PHR(),
+        al.PHR(inner=al.LBFGS()),
+        al.PatternSearchNCP(),
+        al.RegularizedNewton(),
+    ],
     ids=["PrimalDual", "NewtonCG", "LBFGS", "PatternSearchNCP", "RegularizedNewton"],
 )
 def test_functions_are_never_evaluated_outside_the_bounds(method):
@@ -130,7 +191,9 @@ def test_functions_are_never_evaluated_outside_the_bounds(method):
         return (x[0] + 1) ** 2 + (x[1] - 9) ** 2 + x[2] ** 2
 
     lower, upper = np.array([0.1, -3, 0.7]), np.array([0.3, 1 / 3, 0.7])
-    solution = al.minimize(f, [7, -8, 0], ineq=lambda x: jnp.sum(x) - 5, bounds=(lower, upper), method=method, tol=1e-6)
+    solution = al.minimize(
+        f, [7, -8, 0], ineq=lambda x: jnp.sum(x) - 5, bounds=(lower, upper), method=method, tol=1e-6
+    )
     assert_allclose(solution.x, [0.1, 1 / 3, 0.7], atol=1e-5)
     jax.effects_barrier()
     assert len(seen) > 3 and (lower <= np.array(seen)).all() and (np.array(seen) <= upper).all()

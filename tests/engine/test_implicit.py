@@ -36,7 +36,9 @@ def test_x_fun_and_multiplier_for_an_active_and_an_inactive_constraint(transform
 @pytest.mark.parametrize("method", METHODS[1:], ids=name_of)
 def test_every_method_under_vmap_and_jit(method):
     targets = jnp.stack([OUTSIDE, INSIDE])
-    found = jax.jit(jax.vmap(jax.jacrev(lambda t: solved(t, 1.5, method=method, tol=1e-7))))(targets)
+    found = jax.jit(jax.vmap(jax.jacrev(lambda t: solved(t, 1.5, method=method, tol=1e-7))))(
+        targets
+    )
     assert_trees_close(found, jax.vmap(jax.jacrev(exact), (0, None))(targets, 1.5), atol=1e-5)
 
 
@@ -53,7 +55,9 @@ def test_bounds_closed_over_arrays_and_redundant_rows():
         return jnp.array([cap[0], target[1] - shift, target[2] - shift]), target[0] - cap[0] - shift
 
     given = (jnp.array([5.0, 1, 0]), jnp.array([1.0, 9, jnp.inf]), 2.0)
-    assert_trees_close(jax.jacrev(answer, (0, 1, 2))(*given), jax.jacrev(by_formula, (0, 1, 2))(*given))
+    assert_trees_close(
+        jax.jacrev(answer, (0, 1, 2))(*given), jax.jacrev(by_formula, (0, 1, 2))(*given)
+    )
 
 
 def test_against_finite_differences_on_a_nonconvex_problem():
@@ -81,10 +85,14 @@ def test_a_qp_layer_against_qpax():
         ).x  # fmt: skip
 
     def gradient(layer):
-        return jax.jit(jax.grad(lambda *data: jnp.sum(jnp.sin(layer(*data))), (1, 2, 3, 4, 5)))(*data)
+        return jax.jit(jax.grad(lambda *data: jnp.sum(jnp.sin(layer(*data))), (1, 2, 3, 4, 5)))(
+            *data
+        )
 
     with jax.numpy_rank_promotion("allow"):
-        expected = gradient(lambda *data: qpax.solve_qp_primal(*data, solver_tol=1e-10, target_kappa=1e-8))
+        expected = gradient(
+            lambda *data: qpax.solve_qp_primal(*data, solver_tol=1e-10, target_kappa=1e-8)
+        )
     assert np.abs(expected[-1]).max() > 1e-2  # an inequality is active
     assert_trees_close(gradient(ours), expected, atol=1e-4)
 
@@ -106,7 +114,9 @@ def test_a_failed_solve_gives_nan_unless_it_is_masked():
     targets = jnp.stack([OUTSIDE, jnp.array([jnp.nan, 1])])
     gradient = jax.jit(jax.grad(total, (0, 1)))
     assert np.isnan(gradient(1.0, targets, jnp.asarray(False))[0])
-    assert_trees_close(gradient(1.0, targets, jnp.asarray(True)), (0.6, np.array([[0.128, -0.096], [0, 0]])))
+    assert_trees_close(
+        gradient(1.0, targets, jnp.asarray(True)), (0.6, np.array([[0.128, -0.096], [0, 0]]))
+    )
     forward = jax.jit(jax.jacfwd(lambda radius: losses(radius, targets)[0]))(1.0)
     assert np.isnan(forward[1]) and np.isclose(forward[0], 0.6)
 
@@ -123,7 +133,9 @@ def test_through_the_best_of_a_multistart():
 
 def test_through_a_sweep():
     def total(radii):
-        found = al.sweep(distance, jnp.zeros(2), ineq=in_ball, args=(OUTSIDE, radii), in_axes={"args": (None, 0)})
+        found = al.sweep(
+            distance, jnp.zeros(2), ineq=in_ball, args=(OUTSIDE, radii), in_axes={"args": (None, 0)}
+        )
         return jnp.sum(found.fun)
 
     assert_allclose(jax.grad(total)(jnp.array([1.0, 2, 9])), [-4, -3, 0], atol=1e-6)
@@ -131,7 +143,11 @@ def test_through_a_sweep():
 
 def test_through_a_semi_infinite_constraint():
     def nearest(target):
-        in_disc = al.SemiInfinite(lambda x, t, *_: x[0] * jnp.cos(t) + x[1] * jnp.sin(t) - 1.5, 0, 3)
+        in_disc = al.SemiInfinite(
+            lambda x, t, *_: x[0] * jnp.cos(t) + x[1] * jnp.sin(t) - 1.5, 0, 3
+        )
         return al.minimize(distance, jnp.zeros(2), semi_infinite=in_disc, args=(target, 0.0)).x
 
-    assert_allclose(jax.jit(jax.jacrev(nearest))(OUTSIDE), jax.jacrev(exact)(OUTSIDE, 1.5)[0], atol=1e-3)
+    assert_allclose(
+        jax.jit(jax.jacrev(nearest))(OUTSIDE), jax.jacrev(exact)(OUTSIDE, 1.5)[0], atol=1e-3
+    )

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import alfamily as al
 
-N, N_INEQ, N_EQ = 4, 5, 5
+N, N_INEQ, N_EQ = 5, 5, 6
 SEEDS = range(25)
 
 
@@ -26,11 +26,15 @@ def h(x, d):
 
 
 def build(seed, rank=1):
-    """Two inequalities and one bound are active. The five equalities have the given rank."""
+    """Two inequalities and one bound are active. The six equalities have the given rank."""
     random = np.random.default_rng(seed)
-    answer, root, A = random.normal(size=N), random.normal(size=(N, N)), random.normal(size=(N_INEQ, N))
+    answer, root, A = (
+        random.normal(size=N),
+        random.normal(size=(N, N)),
+        random.normal(size=(N_INEQ, N)),
+    )
     B = random.normal(size=(N_EQ, rank)) @ random.normal(size=(rank, N))
-    y, z = np.r_[random.uniform(0.5, 2, 2), 0, 0, 0], np.r_[1.0, 0, 0, 0]
+    y, z = np.r_[random.uniform(0.5, 2, 2), 0, 0, 0], np.eye(N)[0]
     data = {
         "answer": answer, "A": A, "B": B, "bend": root @ root.T + np.eye(N), "miss": np.zeros(N_EQ),
         "slope": z - y @ A - random.normal(size=N_EQ) @ B / 3, "curve": random.uniform(0, 0.3, N_INEQ),
@@ -41,8 +45,13 @@ def build(seed, rank=1):
 
 
 def solve(data, random):
-    start, lower = data["answer"] + 2 * random.normal(size=N), data["answer"] - [0, 3, np.inf, np.inf]
-    return al.minimize(f, start / data["unit"], ineq=g, eq=h, bounds=(lower / data["unit"], None), args=(data,))
+    start, lower = (
+        data["answer"] + 2 * random.normal(size=N),
+        data["answer"] - [0, 3, 3, np.inf, np.inf],
+    )
+    return al.minimize(
+        f, start / data["unit"], ineq=g, eq=h, bounds=(lower / data["unit"], None), args=(data,)
+    )
 
 
 def assert_solved(data, random):

@@ -13,7 +13,9 @@ from tests.problems import METHODS, name_of
 @pytest.mark.parametrize("problem", SEMI_INFINITE, ids=name_of)
 @pytest.mark.parametrize("method", [al.PrimalDual(), al.SmoothedSIP()], ids=name_of)
 def test_published_optima_hold_on_a_million_points(problem, method):
-    solution = al.minimize(problem.f, problem.starts[0], **problem.constraints, method=method, tol=1e-6)
+    solution = al.minimize(
+        problem.f, problem.starts[0], **problem.constraints, method=method, tol=1e-6
+    )
     constraint = problem.constraints["semi_infinite"]
     grid = unit_grid(10**6, 1) if constraint.lower.size == 1 else unit_grid(1000, 2)
     assert solution.success and abs(solution.fun - problem.fun) <= 1e-5
@@ -32,7 +34,9 @@ def towards(x):
     "method", [*METHODS[:6], al.SmoothedSIP("softplus"), al.SmoothedSIP("exponential")], ids=name_of
 )
 def test_every_method_finds_the_active_t_and_its_multiplier(method):
-    solution = al.minimize(towards, [0, 0], semi_infinite=al.SemiInfinite(half_plane, 0, 3), method=method, tol=1e-6)
+    solution = al.minimize(
+        towards, [0, 0], semi_infinite=al.SemiInfinite(half_plane, 0, 3), method=method, tol=1e-6
+    )
     assert solution.success and abs(solution.fun + 5) < 1e-5
     t, multipliers = solution.semi_infinite[0].active()
     assert_allclose([t, multipliers], [[np.arctan2(4, 3)], [5]], atol=1e-3)
@@ -53,7 +57,11 @@ def test_several_constraints_of_several_components_in_three_dimensions():
     """The best constant to approximate t² on [0, 1], and the height of a dome."""
     band = al.SemiInfinite(lambda x, t: jnp.array([1.0, -1]) * (t**2 - x[0]) - x[1], 0, 1)
     centre = np.array([0.31, -0.47, 0.113])
-    dome = al.SemiInfinite(lambda x, t: 2 - jnp.sum((t - centre) ** 2) - 9 * (t[0] + t[1] + 0.16) ** 2 - x[2], -np.ones(3), 1)
+    dome = al.SemiInfinite(
+        lambda x, t: 2 - jnp.sum((t - centre) ** 2) - 9 * (t[0] + t[1] + 0.16) ** 2 - x[2],
+        -np.ones(3),
+        1,
+    )
     solution = al.minimize(lambda x: x[1] + x[2], np.zeros(3), semi_infinite=[band, dome])
     assert_allclose(solution.x, [0.5, 0.5, 2], atol=1e-7)
     assert_allclose(solution.semi_infinite[0].t[:, 0], [1, 0], atol=1e-6)
@@ -61,11 +69,19 @@ def test_several_constraints_of_several_components_in_three_dimensions():
 
 
 def test_in_a_multistart():
-    runs = al.multistart(towards, 5, bounds=(-2 * np.ones(2), 2), semi_infinite=al.SemiInfinite(half_plane, 0, 3), tol=1e-6)
+    runs = al.multistart(
+        towards,
+        5,
+        bounds=(-2 * np.ones(2), 2),
+        semi_infinite=al.SemiInfinite(half_plane, 0, 3),
+        tol=1e-6,
+    )
     assert runs.solutions.success.all()
     assert_allclose(runs.solutions.fun, -5, atol=1e-5)
 
 
 def test_a_nan_between_the_nodes_counts_as_a_violation():
-    peaks = find_peaks(lambda t: jnp.where(jnp.abs(t - 0.4) < 0.01, jnp.nan, -1.0), jnp.zeros(1), 101, 2)
+    peaks = find_peaks(
+        lambda t: jnp.where(jnp.abs(t - 0.4) < 0.01, jnp.nan, -1.0), jnp.zeros(1), 101, 2
+    )
     assert peaks.height[0, 0] == np.inf

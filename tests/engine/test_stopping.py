@@ -9,7 +9,13 @@ from tests.problems import flat_problem
 
 def verdict(x, y, unit=1.0, scale=1.0):
     """min unit·(x₀ + x₁) with x₀ >= 1 as a row, x₀ <= 5 as another, and x₁ >= 0 as a bound."""
-    problem = flat_problem(lambda x: unit * jnp.sum(x), lambda x: jnp.array([1 - x[0], x[0] - 5]), 2, n_ineq=2, bounds=(0, 9))
+    problem = flat_problem(
+        lambda x: unit * jnp.sum(x),
+        lambda x: jnp.array([1 - x[0], x[0] - 5]),
+        2,
+        n_ineq=2,
+        bounds=(0, 9),
+    )
     sizes = Scale(jnp.ones(2), jnp.asarray(1 / unit), jnp.ones(2))
     own = Scale(jnp.full(2, scale), jnp.asarray(scale), jnp.full(2, 1 / scale))
     problem, point = problem.scaled(own), own.from_user(Point(jnp.array(x), jnp.array(y)))

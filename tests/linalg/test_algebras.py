@@ -21,13 +21,18 @@ def test_products_and_the_newton_step(name, m):
     random = np.random.default_rng(m)
     columns, x, y = random.integers(N, size=(2, m)), random.normal(size=N), random.normal(size=m)
     problem = flat_problem(
-        lambda x: jnp.sum(x[1:] * x[:-1]), lambda x: x[columns[0]] ** 2 + 3 * x[columns[1]], N, n_eq=m
+        lambda x: jnp.sum(x[1:] * x[:-1]),
+        lambda x: x[columns[0]] ** 2 + 3 * x[columns[1]],
+        N,
+        n_eq=m,
     )
     problem = type(problem)(problem.functions, [], problem.box)
     first, second = np.eye(N)[columns]
     jacobian = 2 * first * x[None] + 3 * second
     hessian = np.eye(N, k=1) + np.eye(N, k=-1) + np.diag(2 * y @ first)
-    here = choose_algebra(problem, name, True).differentiate(problem, Point(jnp.array(x), jnp.array(y)), second_order=True)
+    here = choose_algebra(problem, name, True).differentiate(
+        problem, Point(jnp.array(x), jnp.array(y)), second_order=True
+    )
 
     a, b, weights = random.normal(size=N), random.normal(size=m), 10 ** random.uniform(-2, 4, m)
     assert_allclose(here.push(jnp.array(a)), jacobian @ a)
@@ -41,7 +46,9 @@ def test_products_and_the_newton_step(name, m):
     assert step.definite and abs(step.dx[5]) < 1e-30
     assert_allclose(step.dx, dx, atol=1e-7)
     assert_allclose(step.dy, weights * (jacobian @ dx + b), rtol=1e-5, atol=1e-5)
-    assert not here.factor(jnp.full(N, 0.01), jnp.full(m, 1e-3))(jnp.array(a), jnp.array(b)).definite
+    assert not here.factor(jnp.full(N, 0.01), jnp.full(m, 1e-3))(
+        jnp.array(a), jnp.array(b)
+    ).definite
 
 
 @pytest.mark.parametrize("n", [1, 4, 10])
@@ -58,7 +65,11 @@ def test_the_unrolled_cholesky(n):
 
 def test_conjugate_gradients_report_negative_curvature():
     diagonal = jnp.array([1.0, 2, 3])
-    solution, definite = conjugate_gradients(lambda v: diagonal * v, lambda v: v, jnp.ones(3), 1e-12, 10)
+    solution, definite = conjugate_gradients(
+        lambda v: diagonal * v, lambda v: v, jnp.ones(3), 1e-12, 10
+    )
     assert definite
     assert_allclose(solution, 1 / diagonal)
-    assert not conjugate_gradients(lambda v: (diagonal - 1.5) * v, lambda v: v, jnp.ones(3), 1e-12, 10)[1]
+    assert not conjugate_gradients(
+        lambda v: (diagonal - 1.5) * v, lambda v: v, jnp.ones(3), 1e-12, 10
+    )[1]

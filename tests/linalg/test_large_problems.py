@@ -45,7 +45,9 @@ def test_a_dense_hessian_goes_matrix_free():
     problem = deblur(4000)
     solution = al.minimize(problem.f, problem.x0, **problem.options())
     assert solution.success and solution.stats.linear_algebra == "matrix_free"
-    assert is_certified(problem, np.asarray(solution.x), np.r_[solution.multipliers.ineq, solution.multipliers.eq])
+    assert is_certified(
+        problem, np.asarray(solution.x), np.r_[solution.multipliers.ineq, solution.multipliers.eq]
+    )
 
 
 def test_a_discretised_control_problem_against_its_closed_form():
@@ -56,7 +58,9 @@ def test_a_discretised_control_problem_against_its_closed_form():
         return (jnp.mean(((p["y"][1:] + p["y"][:-1]) / 2) ** 2) + jnp.mean(p["u"] ** 2)) / 2
 
     solution = al.minimize(
-        cost, {"y": jnp.zeros(steps + 1), "u": jnp.zeros(steps)}, eq=lambda p: (p["y"][0] - 1, jnp.diff(p["y"]) - p["u"] / steps)
+        cost,
+        {"y": jnp.zeros(steps + 1), "u": jnp.zeros(steps)},
+        eq=lambda p: (p["y"][0] - 1, jnp.diff(p["y"]) - p["u"] / steps),
     )
     assert solution.success and solution.stats.linear_algebra == "sparse"
     assert_allclose(solution.fun, np.tanh(1) / 2, atol=1e-5)
@@ -64,14 +68,21 @@ def test_a_discretised_control_problem_against_its_closed_form():
 
 @pytest.mark.parametrize("path", ["sparse", "matrix_free"])
 def test_a_saddle_point_is_left_without_a_dense_matrix(path):
-    solution = al.minimize(lambda x: jnp.sum(x[1:] ** 2) + (x[0] ** 2 - 1) ** 2, np.zeros(500), linear_algebra=path)
+    solution = al.minimize(
+        lambda x: jnp.sum(x[1:] ** 2) + (x[0] ** 2 - 1) ** 2, np.zeros(500), linear_algebra=path
+    )
     assert solution.success and solution.fun < 1e-12
 
 
 def test_many_constraints_on_few_variables_stay_dense():
     normals = np.random.default_rng(0).normal(size=(20_000, 10))
     normals = np.vstack([normals / np.linalg.norm(normals, axis=1, keepdims=True), np.eye(10)[:1]])
-    solution = al.minimize(lambda x, A: jnp.sum((x - 2 * jnp.eye(10)[0]) ** 2), np.zeros(10), ineq=lambda x, A: A @ x - 1, args=(normals,))
+    solution = al.minimize(
+        lambda x, A: jnp.sum((x - 2 * jnp.eye(10)[0]) ** 2),
+        np.zeros(10),
+        ineq=lambda x, A: A @ x - 1,
+        args=(normals,),
+    )
     assert solution.stats.linear_algebra == "dense"
     assert_allclose(solution.x, np.eye(10)[0], atol=1e-5)
 

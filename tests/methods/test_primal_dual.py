@@ -14,10 +14,20 @@ from alfamily._problem.problem import Point
 from tests.problems import flat_problem
 
 PROBLEM = flat_problem(
-    lambda x: jnp.sum(jnp.exp(x)), lambda x: jnp.array([x @ x - 2, x[0] * x[1] - 0.2]), 2, 1, 1, bounds=(0, 3)
+    lambda x: jnp.sum(jnp.exp(x)),
+    lambda x: jnp.array([x @ x - 2, x[0] * x[1] - 0.2]),
+    2,
+    1,
+    1,
+    bounds=(0, 3),
 )
 SUB = Subproblem(jnp.array([0.3, -0.2]), jnp.asarray(0.1), jnp.asarray(0.05))
-AT = Variables(jnp.array([0.5, 0.7]), jnp.array([1.1]), jnp.array([0.4, 0.1]), jnp.array([[0.2, 0.3], [0.1, 0.05]]))
+AT = Variables(
+    jnp.array([0.5, 0.7]),
+    jnp.array([1.1]),
+    jnp.array([0.4, 0.1]),
+    jnp.array([[0.2, 0.3], [0.1, 0.05]]),
+)
 HERE = Dense().differentiate(PROBLEM, Point(AT.x, AT.y), second_order=True)
 NEWTON = equations.newton(PROBLEM, SUB, AT, HERE, jnp.zeros(2))
 
@@ -51,7 +61,9 @@ def test_the_merit_functions_slope_is_its_derivative():
 
 def test_the_best_slack_minimises_the_merit_function():
     best = equations.best_slack(PROBLEM, SUB, HERE.rows)
-    slope = jax.grad(lambda s: Merit(PROBLEM, SUB, AT, HERE).change(AT.x, s, HERE.objective, HERE.rows))(best)
+    slope = jax.grad(
+        lambda s: Merit(PROBLEM, SUB, AT, HERE).change(AT.x, s, HERE.objective, HERE.rows)
+    )(best)
     assert_allclose(slope, 0, atol=1e-12)
 
 

@@ -31,7 +31,10 @@ def test_the_printed_penalty_grows_only_linearly_while_progress_stalls():
     method, printed, ours = al.GeneralizedQuadratic(), ONE, Parameters(ONE, ONE, jnp.ones(()))
     for count in range(1, 11):
         stalled = Iteration(jnp.asarray(count), ONE, ONE, ONE, ONE, np.array([True]))
-        printed, ours = method.penalty_rule(printed, stalled), method._next_parameters(ours, stalled)
+        printed, ours = (
+            method.penalty_rule(printed, stalled),
+            method._next_parameters(ours, stalled),
+        )
     assert printed == 11 and ours.penalty > 1e6
 
 
@@ -56,7 +59,9 @@ def test_the_printed_term_of_pattern_search_ncp_rewards_a_violation():
     assert jax.grad(printed)(0.0) < 0
     assert_allclose(al.PatternSearchNCP().multiplier_rule(0 * ONE, ONE, 10 * ONE), 1)
     t, r = 2.0, np.sqrt(5)  # equation 21
-    assert_allclose(al.PatternSearchNCP().multiplier_rule(0.2 * ONE, ONE, 10 * ONE), (1 + t / r) * (r + t))
+    assert_allclose(
+        al.PatternSearchNCP().multiplier_rule(0.2 * ONE, ONE, 10 * ONE), (1 + t / r) * (r + t)
+    )
     assert (1 - t) * r - t**2 < 0  # equation 15 asks for the square root of this
 
 
@@ -69,7 +74,13 @@ def test_a_weight_of_one_on_the_gradient_term_multiplies_the_error_by_the_curvat
     problem = flat_problem(lambda x: 5 * x[0] ** 2 / 2, lambda x: 1 - x, 1, n_ineq=1)  # λ = 5
 
     def error_factor(method):
-        state = one_step(method(penalty=1e3, inner=al.NewtonCG()), problem, [1], [5.01], tolerance=jnp.asarray(1e-12))
+        state = one_step(
+            method(penalty=1e3, inner=al.NewtonCG()),
+            problem,
+            [1],
+            [5.01],
+            tolerance=jnp.asarray(1e-12),
+        )
         return (state.parameters.multipliers[0] - 5) / 0.01
 
     assert_allclose(error_factor(Printed), -5, rtol=0.05)

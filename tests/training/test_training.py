@@ -31,7 +31,9 @@ def train(optimizer, carry=None, noises=None):
 
     start = jnp.zeros(3, jnp.float32)
     noises = np.zeros(3000) if noises is None else noises
-    return jax.lax.scan(step, carry or (start, optimizer.init(start)), jnp.asarray(noises, jnp.float32))
+    return jax.lax.scan(
+        step, carry or (start, optimizer.init(start)), jnp.asarray(noises, jnp.float32)
+    )
 
 
 def constrained(**options):
@@ -46,7 +48,10 @@ def constrained(**options):
         al.training.constrained(optax.adam(optax.cosine_decay_schedule(0.02, 3000)), **EXAMPLES),
         constrained(method=al.GeneralizedQuadratic("cubic")),
         constrained(multiplier_rate=optax.adam(optax.cosine_decay_schedule(0.01, 3000))),
-        constrained(multiplier_rate=optax.linear_schedule(0.05, 0.01, 1000), penalty=optax.linear_schedule(1, 3, 500)),
+        constrained(
+            multiplier_rate=optax.linear_schedule(0.05, 0.01, 1000),
+            penalty=optax.linear_schedule(1, 3, 500),
+        ),
     ],
     ids=["defaults", "chain", "adam", "cubic", "multiplier optimiser", "schedules"],
 )
@@ -64,25 +69,39 @@ def test_noisy_constraints_hold_on_average():
 
 
 def test_one_update_by_the_formula():
-    optimizer = al.training.constrained(optax.sgd(1.0), ineq=jnp.zeros(2), penalty=2.0, multiplier_rate=0.5)
-    _, state = optimizer.update(jnp.zeros(1), optimizer.init(jnp.zeros(1)), ineq=jnp.array([3.0, -1]))
+    optimizer = al.training.constrained(
+        optax.sgd(1.0), ineq=jnp.zeros(2), penalty=2.0, multiplier_rate=0.5
+    )
+    _, state = optimizer.update(
+        jnp.zeros(1), optimizer.init(jnp.zeros(1)), ineq=jnp.array([3.0, -1])
+    )
     assert_allclose(al.training.multipliers(state).ineq, [3, 0])
     assert_allclose(al.training.penalty(state, ineq=jnp.array([1.0, -5])), (5**2 - 3**2) / 4)
 
 
 def test_proportional_control_damps_oscillation():
     plain = {"penalty": 0.01, "multiplier_rate": 10.0, "adaptive": False}
-    swings = [np.abs(train(constrained(**plain, proportional_gain=gain))[1][150:300]).max() for gain in (0, 3.0)]
+    swings = [
+        np.abs(train(constrained(**plain, proportional_gain=gain))[1][150:300]).max()
+        for gain in (0, 3.0)
+    ]
     assert swings[1] < swings[0] / 3
 
 
 def test_a_saved_run_resumes_exactly(tmp_path):
-    optimizer, noises = constrained(proportional_gain=0.5), np.random.default_rng(0).normal(size=120)
+    optimizer, noises = (
+        constrained(proportional_gain=0.5),
+        np.random.default_rng(0).normal(size=120),
+    )
     halfway, _ = train(optimizer, noises=noises[:60])
     eqx.tree_serialise_leaves(tmp_path / "run.eqx", halfway)
     blank = jnp.zeros(3, jnp.float32)
     resumed = eqx.tree_deserialise_leaves(tmp_path / "run.eqx", (blank, optimizer.init(blank)))
-    jax.tree.map(assert_array_equal, train(optimizer, resumed, noises[60:])[0], train(optimizer, noises=noises)[0])
+    jax.tree.map(
+        assert_array_equal,
+        train(optimizer, resumed, noises[60:])[0],
+        train(optimizer, noises=noises)[0],
+    )
 
 
 def test_a_nan_in_one_batch_poisons_nothing():
@@ -94,14 +113,21 @@ def test_a_nan_in_one_batch_poisons_nothing():
 def test_a_constraint_on_each_example_is_updated_by_index():
     optimizer = al.training.constrained(optax.sgd(1.0), ineq=jnp.zeros((5, 2)), multiplier_rate=1.0)
     values, index = jnp.array([[1.0, 2], [3, -1], [5, -3]]), jnp.array([4, 1, 1])
-    _, state = optimizer.update(jnp.zeros(1), optimizer.init(jnp.zeros(1)), ineq=values, ineq_index=index)
+    _, state = optimizer.update(
+        jnp.zeros(1), optimizer.init(jnp.zeros(1)), ineq=values, ineq_index=index
+    )
     assert_allclose(al.training.multipliers(state).ineq, [[0, 0], [4, 0], [0, 0], [0, 0], [1, 2]])
-    slopes = jax.grad(lambda g: al.training.penalty(state, ineq=g, ineq_index=jnp.array([4])))(jnp.zeros((1, 2)))
+    slopes = jax.grad(lambda g: al.training.penalty(state, ineq=g, ineq_index=jnp.array([4])))(
+        jnp.zeros((1, 2))
+    )
     assert_allclose(slopes, [[1, 2]])
 
 
 def test_a_rate_is_met_through_its_proxy():
-    scores, optimizer = jnp.linspace(0, 1, 201), al.training.constrained(optax.sgd(0.01), ineq=jnp.zeros(()))
+    scores, optimizer = (
+        jnp.linspace(0, 1, 201),
+        al.training.constrained(optax.sgd(0.01), ineq=jnp.zeros(())),
+    )
 
     def step(carry, _):
         threshold, state = carry
@@ -114,7 +140,9 @@ def test_a_rate_is_met_through_its_proxy():
         updates, state = optimizer.update(jax.grad(objective)(threshold), state, ineq=excess)
         return (threshold + updates, state), None
 
-    (threshold, _), _ = jax.lax.scan(step, (jnp.zeros(()), optimizer.init(jnp.zeros(()))), length=3000)
+    (threshold, _), _ = jax.lax.scan(
+        step, (jnp.zeros(()), optimizer.init(jnp.zeros(()))), length=3000
+    )
     assert abs(threshold - 0.75) < 0.01
 
 

@@ -21,7 +21,9 @@ def assemble(model: Model, job: Job, inputs: Inputs, outcome: Outcome, tally: Ta
     """`job` is cut off from derivatives; `inputs` are not, and the solution's come through them."""
     functions, success = model.functions, outcome.status == Status.CONVERGED
     problem, outcome = nodes.reduced_to_peaks(job.problem, outcome)
-    answer = Answer(outcome.point.x, outcome.point.y, outcome.bound_force, outcome.fun, outcome.rows)
+    answer = Answer(
+        outcome.point.x, outcome.point.y, outcome.bound_force, outcome.fun, outcome.rows
+    )
     context = Context(problem, job.algebra, outcome.scale, success)
     answer = differentiable(inputs.data, inputs.limits, answer, context)
 
@@ -50,14 +52,18 @@ def assemble(model: Model, job: Job, inputs: Inputs, outcome: Outcome, tally: Ta
         ),
         residuals=outcome.residuals,
         constraints=Constraints(*by_constraint(answer.rows)),
-        stats=Stats(tally.steps, counts.values, counts.gradients, counts.hessians, job.algebra.name),
+        stats=Stats(
+            tally.steps, counts.values, counts.gradients, counts.hessians, job.algebra.name
+        ),
         tol=job.tol,
         semi_infinite=tuple(
             ActiveSet(
                 jax.lax.stop_gradient(constraint.at(t.reshape(shape + t.shape[1:]))),
                 answer.y[rows].reshape((*shape, -1)),
             )
-            for constraint, t, rows, shape in zip(constraints, problem.nodes, places, functions.profile_shapes, strict=True)
+            for constraint, t, rows, shape in zip(
+                constraints, problem.nodes, places, functions.profile_shapes, strict=True
+            )
         ),
         history=history,
         _gradient_is_finite=outcome.gradient_is_finite,
@@ -70,4 +76,6 @@ def with_constants(solution: Solution, model: Model, constants: list) -> Solutio
         return solution
     layout, remaining = model.functions.x_layout, iter(constants)
     leaves = [next(remaining) if shape is None else None for shape in layout.shapes]
-    return replace(solution, x=eqx.combine(solution.x, jax.tree.unflatten(layout.structure, leaves)))
+    return replace(
+        solution, x=eqx.combine(solution.x, jax.tree.unflatten(layout.structure, leaves))
+    )

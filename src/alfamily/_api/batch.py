@@ -41,7 +41,9 @@ def solve_batch(
     mesh = None if mesh is None else devices.with_automatic_axes(mesh)
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     n, total = model.functions.x_layout.size, len(batch.x)
-    width = lanes.lane_width(n, model.row_count, model.functions.largest_array, options.algebra, platform)
+    width = lanes.lane_width(
+        n, model.row_count, model.functions.largest_array, options.algebra, platform
+    )
     shape = Shape(width, platform == "cpu" and options.algebra.name == "dense", mesh)
     shares = 1 if mesh is None else mesh.size
     if not compiler.is_outermost() or is_traced((shared, batch)):
@@ -64,7 +66,9 @@ def solve_batch(
     if key not in model.paces:  # compile here, where Ctrl-C is heard and the pace is not measured
         jax.block_until_ready(kernel(shared, blank))
         model.paces[key] = devices.Pace(width, capacity)
-    results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), kernel.eval_shape(shared, blank))
+    results = jax.tree.map(
+        lambda a: np.empty((total, *a.shape[1:]), a.dtype), kernel.eval_shape(shared, blank)
+    )
 
     def solve(start: int, end: int) -> None:
         given = chunk(start, end)
@@ -114,29 +118,45 @@ def _traced(model: Model, options: Options, shape: Shape, shared: Inputs, batch:
     width = min(shape.width, 1 << (each - 1).bit_length())
     capacity = width * math.ceil(each / width)
     rows, counts = _deal(total, shares, capacity)
-    found = _chunk(model, options, shape._replace(width=width), shared, (jax.tree.map(lambda a: a[rows], batch), counts))
+    found = _chunk(
+        model,
+        options,
+        shape._replace(width=width),
+        shared,
+        (jax.tree.map(lambda a: a[rows], batch), counts),
+    )
     return jax.tree.map(lambda a: a[_collect(counts, capacity)], found)
 
 
-def _chunk(model: Model, options: Options, shape: Shape, shared: Inputs, chunk: tuple[Batch, Any]) -> Solution:
+def _chunk(
+    model: Model, options: Options, shape: Shape, shared: Inputs, chunk: tuple[Batch, Any]
+) -> Solution:
     solve: Callable = partial(_on_one_device, model, options, shape)
     return (solve if shape.mesh is None else devices.over_mesh(solve, shape.mesh))(shared, chunk)
 
 
-def _on_one_device(model: Model, options: Options, shape: Shape, shared: Inputs, chunk: tuple[Batch, Array]) -> Solution:
+def _on_one_device(
+    model: Model, options: Options, shape: Shape, shared: Inputs, chunk: tuple[Batch, Array]
+) -> Solution:
     batch, counts = chunk
     frozen, frozen_batch = jax.lax.stop_gradient((shared, batch))
 
     def inputs_of(shared: Inputs, own: Batch) -> Inputs:
         data = [a if b is None else b for a, b in zip(shared.data, own.data, strict=True)]
-        return shared._replace(data=data, limits=shared.limits if own.limits is None else own.limits)
+        return shared._replace(
+            data=data, limits=shared.limits if own.limits is None else own.limits
+        )
 
     def job_of(own: Batch) -> Job:
         return model.job(options, inputs_of(frozen, own))
 
-    attempts = lanes.solve_many(job_of, frozen_batch._replace(x=None), frozen_batch.x, counts[0], shape.width, shape.native)
+    attempts = lanes.solve_many(
+        job_of, frozen_batch._replace(x=None), frozen_batch.x, counts[0], shape.width, shape.native
+    )
 
     def finish(own: Batch, outcome: Any, tally: Any) -> Solution:
-        return assemble(model, job_of(jax.lax.stop_gradient(own)), inputs_of(shared, own), outcome, tally)
+        return assemble(
+            model, job_of(jax.lax.stop_gradient(own)), inputs_of(shared, own), outcome, tally
+        )
 
     return jax.vmap(finish, in_axes=(0, -1, -1))(batch, attempts.outcome, attempts.tally)

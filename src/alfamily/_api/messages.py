@@ -85,10 +85,17 @@ def _worst(solution: "Solution") -> str:
         sizes = np.abs(values) if name == "eq" else values
         for index in np.argsort(-sizes)[:_MOST_NAMED]:
             if sizes[index] > solution.tol:
-                found.append((sizes[index], f"{_row_name(name, layout, index)} = {values[index]:.3g}"))
+                found.append(
+                    (sizes[index], f"{_row_name(name, layout, index)} = {values[index]:.3g}")
+                )
     overall = float(solution.residuals.feasibility)
     if overall > max([size for size, _ in found], default=0) * 1.001:
-        found.append((overall, f"{'semi_infinite' if solution.semi_infinite else 'bounds'}, by {overall:.3g}"))
+        found.append(
+            (
+                overall,
+                f"{'semi_infinite' if solution.semi_infinite else 'bounds'}, by {overall:.3g}",
+            )
+        )
     worst = sorted(found, key=lambda entry: -entry[0])[:_MOST_NAMED]
     return f"The worst constraints: {', '.join(text for _, text in worst)}."
 

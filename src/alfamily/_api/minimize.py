@@ -11,7 +11,7 @@ from .._engine import compiler, rounds
 from .._engine.history import Watcher, print_row
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
-from .._problem.layout import as_variables, flatten
+from .._problem.layout import as_variables, flatten, strongly_typed
 from .._problem.problem import Point
 from .._problem.semi_infinite import SemiInfinite, as_constraints
 from .._problem.tracing import Statement
@@ -88,7 +88,7 @@ def minimize(
     if history or watcher:
         options = options._replace(history_length=(max_steps + 1) * bool(history), watcher=watcher)
     if warm_start is None:
-        start = [a if isinstance(a, jax.Array) else np.asarray(a, dtype) for a in variables]
+        start = [strongly_typed(a) if isinstance(a, jax.Array) else np.asarray(a, dtype) for a in variables]
     else:
         start = warm_starts.read(warm_start, model)
     kernel = model.kernel(_solve, options, flags=_flags(model, options))

@@ -22,7 +22,7 @@ from .._linalg.interface import Algebra
 from .._methods.interface import Method
 from .._methods.primal_dual.method import PrimalDual
 from .._problem.box import Box
-from .._problem.layout import Layout, is_numbers
+from .._problem.layout import Layout, is_numbers, strongly_typed
 from .._problem.options import require_count, require_positive
 from .._problem.partition import Float, Skeleton, floats_as_data, split
 from .._problem.problem import Problem
@@ -52,20 +52,27 @@ class Inputs(NamedTuple):
 
 
 class Model:
-    def __init__(self, functions: TracedFunctions, statement: Statement, data: list):
+    def __init__(self, functions: TracedFunctions, statement: Statement, data: list) -> None:
         self.functions = functions
         self.semi_infinite = [(c.lower.size, c.resolution) for c in statement.semi_infinite]
         self._algebras: dict[tuple, Algebra] = {}
         self._kernels: dict[tuple, Callable] = {}
         self.paces: dict[tuple, Pace] = {}
-        self._outline = self.problem(jax.eval_shape(lambda data: data, data), np.zeros((0, functions.x_layout.size), functions.dtype))
+        self._outline = self.problem(
+            jax.eval_shape(lambda data: data, data),
+            np.zeros((0, functions.x_layout.size), functions.dtype),
+        )
         self.row_count = self._outline.n_rows
 
     def problem(self, data: list, limits: Any) -> Problem:
         functions = self.functions
         first_nodes = tuple(
-            nodes.first_nodes(functions.x_layout.size, math.prod(shape), dimensions, functions.dtype)
-            for shape, (dimensions, _) in zip(functions.profile_shapes, self.semi_infinite, strict=True)
+            nodes.first_nodes(
+                functions.x_layout.size, math.prod(shape), dimensions, functions.dtype
+            )
+            for shape, (dimensions, _) in zip(
+                functions.profile_shapes, self.semi_infinite, strict=True
+            )
         )
         return Problem(functions, data, Box(limits), first_nodes)
 
@@ -96,7 +103,7 @@ class Model:
         if key not in self._algebras:
             self._algebras[key] = choose_algebra(self._outline, *key)
         arrays, skeleton = split(method)
-        tol = tol if isinstance(tol, jax.Array) else dtype.type(tol)
+        tol = jnp.asarray(tol, dtype) if isinstance(tol, jax.Array) else dtype.type(tol)
         inputs = Inputs(data, limits, arrays, tol, np.int32(min(max_steps, 2**31 - 1)))
         return Options(skeleton, self._algebras[key]), inputs
 
@@ -116,7 +123,7 @@ _lock = threading.Lock()
 def model_of(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Model, list]:
     """The model of a statement, and the data to call it with."""
     arrays, skeleton = split(statement)
-    arrays = [float(a) if type(a) is Float else a for a in arrays]
+    arrays = [float(a) if type(a) is Float else strongly_typed(a) for a in arrays]
     kinds = tuple(float if type(a) is float else (a.shape, a.dtype) for a in arrays)
     key = (skeleton, kinds, layout, dtype, jax.config.read("jax_enable_x64"))
     with _lock:
@@ -161,4 +168,6 @@ def _checked_method(method: Any) -> Method:
         return method
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be an instance. Add parentheses: method={method.__name__}().")
-    raise TypeError(f"method must be one such as al.PrimalDual() or al.PHR(), but is {method!r:.100}.")
+    raise TypeError(
+        f"method must be one such as al.PrimalDual() or al.PHR(), but is {method!r:.100}."
+    )

@@ -79,7 +79,9 @@ def multistart(
     statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
     model, data = model_of(statement, layout, dtype)
     options, inputs = model.configure(data, limits, method, linear_algebra, tol, max_steps)
-    solutions = solve_batch(model, options, inputs, Batch(rows, [None] * len(data), None), mesh, progress)
+    solutions = solve_batch(
+        model, options, inputs, Batch(rows, [None] * len(data), None), mesh, progress
+    )
     return MultistartResult(with_constants(solutions, model, constants), rows)
 
 

@@ -57,11 +57,21 @@ class MultistartResult(eqx.Module):
             xp.asarray(jax.lax.stop_gradient(a) if xp is jnp else a)
             for a in (found.success, found.fun, found.residuals.feasibility)
         )
-        violation = xp.where(xp.isfinite(fun) & xp.isfinite(violation), xp.maximum(violation, xp.asarray(found.tol)), xp.inf)
-        eligible = xp.where(success.any(axis=-1, keepdims=True), success, violation <= violation.min(axis=-1, keepdims=True))
+        violation = xp.where(
+            xp.isfinite(fun) & xp.isfinite(violation),
+            xp.maximum(violation, xp.asarray(found.tol)),
+            xp.inf,
+        )
+        eligible = xp.where(
+            success.any(axis=-1, keepdims=True),
+            success,
+            violation <= violation.min(axis=-1, keepdims=True),
+        )
         index = xp.argmin(xp.where(eligible & xp.isfinite(fun), fun, xp.inf), axis=-1)
         if index.ndim:  # multistarts under vmap
-            return eqx.filter_vmap(lambda solutions, index: solutions[index])(found, jnp.asarray(index))
+            return eqx.filter_vmap(lambda solutions, index: solutions[index])(
+                found, jnp.asarray(index)
+            )
         return found[index]
 
     def distinct(self, *, by: str = "x", tol: float | None = None) -> list["Minimum"]:
@@ -93,7 +103,9 @@ class MultistartResult(eqx.Module):
         else:
             leaves = [np.asarray(a) for a in jax.tree.leaves(found.x) if eqx.is_inexact_array(a)]
             points = np.concatenate([a.reshape(len(fun), -1) for a in leaves], axis=1)[order]
-            sizes = np.maximum(np.nanmedian(np.abs(self.starts), axis=0), np.abs(points).max(axis=0))
+            sizes = np.maximum(
+                np.nanmedian(np.abs(self.starts), axis=0), np.abs(points).max(axis=0)
+            )
         return [order[members] for members in _cluster(points, np.minimum(sizes, 1), tol)]
 
     def __repr__(self) -> str:
@@ -103,7 +115,10 @@ class MultistartResult(eqx.Module):
         lines = [f"MultistartResult: {self.solutions.message}"]
         groups = self._groups("fun", None)
         fun = np.asarray(self.solutions.fun)
-        lines += [f"  fun {fun[group[0]]:<16.10g} from {len(group)} start(s)" for group in groups[:_SHOWN_MINIMA]]
+        lines += [
+            f"  fun {fun[group[0]]:<16.10g} from {len(group)} start(s)"
+            for group in groups[:_SHOWN_MINIMA]
+        ]
         if len(groups) > _SHOWN_MINIMA:
             lines.append(f"  and {len(groups) - _SHOWN_MINIMA} higher values")
         return "\n".join([*lines, f"  best x {messages.abridged(self.best.x)}"])

@@ -93,7 +93,9 @@ class Solution(eqx.Module):
     def message(self) -> str:
         """What happened and what to try; for a batch, how many solves ended in each way."""
         if is_traced(self.status):
-            raise TypeError("message needs values, so read it outside jit and vmap. Inside, use status.")
+            raise TypeError(
+                "message needs values, so read it outside jit and vmap. Inside, use status."
+            )
         return messages.for_batch(self.status) if np.ndim(self.status) else messages.for_one(self)
 
     def __getitem__(self, index: Any) -> "Solution":

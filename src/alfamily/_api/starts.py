@@ -18,7 +18,9 @@ def example_from_bounds(lower: Any, upper: Any) -> Any:
         _refuse()
     if jax.tree.structure(lower) != jax.tree.structure(upper):
         return max(lower, upper, key=lambda side: jax.tree.structure(side).num_nodes)
-    return jax.tree.map(lambda low, high: low if np.size(low) >= np.size(high) else high, lower, upper)
+    return jax.tree.map(
+        lambda low, high: low if np.size(low) >= np.size(high) else high, lower, upper
+    )
 
 
 def draw(count: int, limits: Any, key: Any) -> Any:

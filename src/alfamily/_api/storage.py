@@ -28,7 +28,16 @@ from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
 FORMAT, VERSION = "alfamily", 1
 _CLASSES = {
     cls.__name__: cls
-    for cls in (ActiveSet, Constraints, History, Multipliers, MultistartResult, Residuals, Solution, Stats)
+    for cls in (
+        ActiveSet,
+        Constraints,
+        History,
+        Multipliers,
+        MultistartResult,
+        Residuals,
+        Solution,
+        Stats,
+    )
 }
 _SCALARS = (str, int, float, bool, type(None))
 
@@ -36,7 +45,9 @@ _SCALARS = (str, int, float, bool, type(None))
 def save(path: str | os.PathLike, result: Solution | MultistartResult) -> None:
     """Write a result to `path`. The file is replaced whole or not at all."""
     if not isinstance(result, Solution | MultistartResult):
-        raise TypeError(f"Call al.save(path, result) with a Solution or a MultistartResult, not {result!r:.100}.")
+        raise TypeError(
+            f"Call al.save(path, result) with a Solution or a MultistartResult, not {result!r:.100}."
+        )
     if is_traced(result):
         raise TypeError("save needs values, so call it outside jit and vmap.")
     path, arrays = Path(path), {}
@@ -71,10 +82,24 @@ def load(path: str | os.PathLike, *, like: Any = None) -> Any:
                 raise KeyError("format")
             version = manifest["version"]
             result = _decode(manifest["root"], archive) if version <= VERSION else None
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, LookupError, TypeError, AttributeError, NotImplementedError):
-            raise ValueError(f"{path} was not written by al.save, or has been cut short or damaged.") from None
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            NotImplementedError,
+        ):
+            raise ValueError(
+                f"{path} was not written by al.save, or has been cut short or damaged."
+            ) from None
     if result is None:
-        raise ValueError(f"{path} is in format {version}, and this alfamily reads up to {VERSION}. Upgrade alfamily.")
+        raise ValueError(
+            f"{path} is in format {version}, and this alfamily reads up to {VERSION}. Upgrade alfamily."
+        )
     return result if like is None else _shaped_like(result, like)
 
 
@@ -84,7 +109,11 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> dict:
         arrays[name := f"array{len(arrays)}"] = np.asarray(node)
         return {"array": name}
     if kind in _CLASSES.values():
-        return {kind.__name__: {f.name: _encode(getattr(node, f.name), arrays) for f in dataclasses.fields(node)}}
+        return {
+            kind.__name__: {
+                f.name: _encode(getattr(node, f.name), arrays) for f in dataclasses.fields(node)
+            }
+        }
     if kind in (list, tuple):
         return {kind.__name__: [_encode(item, arrays) for item in node]}
     if kind is dict and all(isinstance(key, _SCALARS) for key in node):
@@ -94,21 +123,32 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> dict:
     children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     if children and children[0][1] is node:  # a function, or the like
         return {"value": None}
-    return {"ordered": [[jax.tree_util.keystr(at, simple=True), _encode(child, arrays)] for at, child in children]}
+    return {
+        "ordered": [
+            [jax.tree_util.keystr(at, simple=True), _encode(child, arrays)]
+            for at, child in children
+        ]
+    }
 
 
 def _decode(node: dict, archive: Any) -> Any:
     ((kind, content),) = node.items()
     if kind == "array":
         array = archive[content]
-        return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+        return (
+            jax.device_put(array)
+            if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+            else array
+        )
     if kind == "value":
         return content
     if kind in ("list", "tuple"):
         items = [_decode(item, archive) for item in content]
         return items if kind == "list" else tuple(items)
     if kind in ("dict", "ordered"):
-        return (dict if kind == "dict" else OrderedDict)((key, _decode(item, archive)) for key, item in content)
+        return (dict if kind == "dict" else OrderedDict)(
+            (key, _decode(item, archive)) for key, item in content
+        )
     return _CLASSES[kind](**{name: _decode(item, archive) for name, item in content.items()})
 
 
@@ -119,9 +159,15 @@ def _shaped_like(result: Any, like: Any) -> Any:
     expected = [leaf.shape for leaf in jax.tree.leaves(variables)]
 
     def rebuilt(tree: Any) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(variables), jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)))
+        return jax.tree.unflatten(
+            jax.tree.structure(variables), jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+        )
 
-    found = [a.shape[np.ndim(result.status) :] for a in jax.tree.leaves(result.x) if eqx.is_inexact_array(a)]
+    found = [
+        a.shape[np.ndim(result.status) :]
+        for a in jax.tree.leaves(result.x)
+        if eqx.is_inexact_array(a)
+    ]
     if found != expected:
         raise ValueError(f"like has arrays of shapes {expected}, but the saved x has {found}.")
     y, history = result.multipliers, result.history
@@ -129,5 +175,7 @@ def _shaped_like(result: Any, like: Any) -> Any:
         result,
         x=eqx.combine(rebuilt(result.x), constants),
         multipliers=dataclasses.replace(y, lower=rebuilt(y.lower), upper=rebuilt(y.upper)),
-        history=history if history is None or history.x is None else dataclasses.replace(history, x=rebuilt(history.x)),
+        history=history
+        if history is None or history.x is None
+        else dataclasses.replace(history, x=rebuilt(history.x)),
     )

@@ -67,22 +67,40 @@ def sweep(
     """
     axes = {"args": 0} if in_axes is None else in_axes
     if not isinstance(axes, Mapping) or not set(axes) <= set(_SWEEPABLE):
-        raise ValueError(f"in_axes must be a dict with keys among {_SWEEPABLE}, but is {in_axes!r}.")
+        raise ValueError(
+            f"in_axes must be a dict with keys among {_SWEEPABLE}, but is {in_axes!r}."
+        )
     args, (lower, upper) = as_args(args), sides(bounds)
     (x_varies,) = _varying("x0", axes.get("x0"), [0])
     side_varies = _varying("bounds", axes.get("bounds"), (0, 0))
     layout, variables, constants, dtype = as_variables(x0, "x0", batched=x_varies)
     leaves, structure = jax.tree.flatten(args)
-    varies = [v and is_array(leaf) for v, leaf in zip(_varying("args", axes.get("args"), args), leaves, strict=True)]
+    varies = [
+        v and is_array(leaf)
+        for v, leaf in zip(_varying("args", axes.get("args"), args), leaves, strict=True)
+    ]
     swept = [leaf for leaf, v in zip(leaves, varies, strict=True) if v]
     swept_sides = [side for side, v in zip((lower, upper), side_varies, strict=True) if v]
-    count = _common_length([*swept, *jax.tree.leaves(swept_sides), *(variables if x_varies else [])])
+    count = _common_length(
+        [*swept, *jax.tree.leaves(swept_sides), *(variables if x_varies else [])]
+    )
 
-    examples = [np.zeros(a.shape[1:], a.dtype) if v else a for a, v in zip(leaves, varies, strict=True)]
-    statement = Statement(f, ineq, eq, as_constraints(semi_infinite), jax.tree.unflatten(structure, examples), constants)
+    examples = [
+        np.zeros(a.shape[1:], a.dtype) if v else a for a, v in zip(leaves, varies, strict=True)
+    ]
+    statement = Statement(
+        f,
+        ineq,
+        eq,
+        as_constraints(semi_infinite),
+        jax.tree.unflatten(structure, examples),
+        constants,
+    )
     model, data = model_of(statement, layout, dtype)
     own_data: list = [None] * len(split(statement._replace(args=(), constants=[]))[0])
-    own_data += [leaf if v else None for leaf, v in zip(leaves, varies, strict=True) if is_array(leaf)]
+    own_data += [
+        leaf if v else None for leaf, v in zip(leaves, varies, strict=True) if is_array(leaf)
+    ]
     own_data += [None] * (len(data) - len(own_data))
 
     limits = flat_limits(lower, upper, layout, dtype, tuple((count,) * v for v in side_varies))
@@ -91,7 +109,9 @@ def sweep(
     options, inputs = model.configure(data, shared_limits, method, linear_algebra, tol, max_steps)
     rows = as_rows(variables if x_varies else [a[None] for a in variables], dtype, "x0")
     rows = (jnp if is_traced(rows) else np).broadcast_to(rows, (count, layout.size))
-    solutions = solve_batch(model, options, inputs, Batch(rows, own_data, own_limits), mesh, progress)
+    solutions = solve_batch(
+        model, options, inputs, Batch(rows, own_data, own_limits), mesh, progress
+    )
     return with_constants(solutions, model, constants)
 
 

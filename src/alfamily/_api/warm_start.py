@@ -30,7 +30,9 @@ def read(earlier: Any, model: Model) -> WarmStart:
             "Give a point as x0, and from a multistart give its `best`."
         )
     functions = model.functions
-    variables = [a for a in jax.tree.leaves(earlier.x) if is_array(a) and jnp.result_type(a).kind == "f"]
+    variables = [
+        a for a in jax.tree.leaves(earlier.x) if is_array(a) and jnp.result_type(a).kind == "f"
+    ]
     found = [a.multipliers.shape[:-1] for a in earlier.semi_infinite]
     if found != functions.profile_shapes:
         _refuse("semi-infinite constraints", found, functions.profile_shapes)
@@ -62,7 +64,9 @@ def resume(warm: WarmStart, model: Model, job: Job) -> tuple[Job, Point]:
     constraints = model.functions.skeleton.fill(job.problem.data).semi_infinite
     seeded = [
         nodes.seeded(own, constraint.unit(active.t).astype(dtype), active.multipliers.astype(dtype))
-        for own, constraint, active in zip(job.problem.nodes, constraints, warm.semi_infinite, strict=True)
+        for own, constraint, active in zip(
+            job.problem.nodes, constraints, warm.semi_infinite, strict=True
+        )
     ]
     y = flatten([*warm.ineq, *(y for _, y in seeded), *warm.eq], dtype)
     problem = replace(job.problem, nodes=tuple(own for own, _ in seeded))

@@ -52,8 +52,8 @@ def negative_curvature(
         return wanted & ~is_minimum & more
 
     def iterate(now: _Iteration) -> _Iteration:
-        solve = here.factor(diagonal + now.shift, weights, accuracy=1e-3)
-        step = solve(-now.vector, jnp.zeros_like(y))
+        solve = here.factor(diagonal + now.shift, weights)
+        step = solve(-now.vector, jnp.zeros_like(y), 1e-3)
         ok = step.definite & all_finite(step.dx)
         vector = jnp.where(ok, step.dx / largest(step.dx), now.vector)
         shift = jnp.where(ok, now.shift, 3 * now.shift)

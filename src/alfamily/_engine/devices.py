@@ -24,7 +24,7 @@ def core_count() -> int:
 class Pace:
     """How many starts to hand out at once. It is kept from call to call."""
 
-    def __init__(self, width: int, capacity: int):
+    def __init__(self, width: int, capacity: int) -> None:
         self.width, self.capacity = width, capacity
         self.size = min(FIRST_CHUNK * width, capacity)
 
@@ -34,7 +34,11 @@ class Pace:
 
 
 def on_threads(
-    solve: Callable[[int, int], None], total: int, pace: Pace, workers: int, report: Callable[[int], None]
+    solve: Callable[[int, int], None],
+    total: int,
+    pace: Pace,
+    workers: int,
+    report: Callable[[int], None],
 ) -> None:
     """Call `solve(start, end)` until all is covered. XLA runs such small kernels on one core each."""
     lock, stop, handed_out = threading.Lock(), threading.Event(), 0
@@ -76,17 +80,25 @@ def over_mesh(function: Callable, mesh: Mesh) -> Callable:
     axes = mesh.axis_names
 
     def on_device(shared: Any, split: Any) -> Any:
-        return jax.tree.map(lambda part: jax.lax.all_gather(part, axes, tiled=True), function(shared, split))
+        return jax.tree.map(
+            lambda part: jax.lax.all_gather(part, axes, tiled=True), function(shared, split)
+        )
 
     specs = (PartitionSpec(), PartitionSpec(axes))
-    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False)
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+    )
 
 
 def with_automatic_axes(mesh: Any) -> Mesh:
     """The same devices, with no sharding in the arrays' types for the kernel to keep track of."""
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but is {mesh!r:.100}.")
-    return Mesh(mesh.devices, mesh.axis_names, axis_types=(jax.sharding.AxisType.Auto,) * len(mesh.axis_names))
+    return Mesh(
+        mesh.devices,
+        mesh.axis_names,
+        axis_types=(jax.sharding.AxisType.Auto,) * len(mesh.axis_names),
+    )
 
 
 def place(tree: Any, mesh: Mesh, split: bool) -> Any:

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.interface import Algebra, holding
+from .._linalg.interface import Algebra, NewtonSolver, holding
 from .._problem.arrays import all_finite, by_precision, epsilon, largest, scalar, scattered
 from .._problem.box import Box
 from .._problem.problem import Point, Problem, Scale
@@ -90,7 +90,12 @@ def _nan_unless_zero(converged: Array) -> Callable[[Array], Array]:
 
 
 def _change(
-    conditions: Callable, varied: Any, answer: Answer, context: Context, d_data: Any, d_limits: Array
+    conditions: Callable,
+    varied: Any,
+    answer: Answer,
+    context: Context,
+    d_data: Any,
+    d_limits: Array,
 ) -> Answer:
     scale, problem = context.scale, context.problem.scaled(context.scale)
     point = scale.from_user(Point(answer.x, answer.y))
@@ -114,17 +119,27 @@ def _change(
     moved = Box(d_limits)
     with_bounds = jnp.zeros_like(point.x)
     if not moved.is_open:
-        with_bounds = jnp.where(held, jnp.where(force > 0, moved.lower, moved.upper), 0) / scale.variables
+        with_bounds = (
+            jnp.where(held, jnp.where(force > 0, moved.lower, moved.upper), 0) / scale.variables
+        )
     solve = _kkt_solver(problem, context.algebra, lax.stop_gradient(point), held, active)
     residual = restrict(*total(with_bounds, jnp.zeros_like(point.y))[:2])
     dx, dy = restrict(*lax.custom_linear_solve(kkt_matrix, residual, solve, symmetric=True))
     dx, dy = with_bounds - dx, -dy
     d_slope, d_rows, d_fun = total(dx, dy)
     step = scale.to_user(Point(dx, dy))
-    return Answer(step.x, step.y, jnp.where(held, d_slope, 0) / to_scaled, d_fun / scale.objective, d_rows / scale.rows)
+    return Answer(
+        step.x,
+        step.y,
+        jnp.where(held, d_slope, 0) / to_scaled,
+        d_fun / scale.objective,
+        d_rows / scale.rows,
+    )
 
 
-def _kkt_solver(problem: Problem, algebra: Algebra, point: Point, held: Array, active: Array) -> Callable:
+def _kkt_solver(
+    problem: Problem, algebra: Algebra, point: Point, held: Array, active: Array
+) -> Callable:
     """Solve with a regularised matrix, which redundant rows do not trouble, and refine."""
     here = algebra.differentiate(problem, point, second_order=True)
     x = point.x
@@ -132,23 +147,25 @@ def _kkt_solver(problem: Problem, algebra: Algebra, point: Point, held: Array, a
     size = jnp.where(size > 0, size, 1)
     weights = jnp.where(active, by_precision(x, double=1e7, single=1e3) * size, 0)
 
-    def factor(shift: Array, accuracy: float):
-        return here.factor(holding(held, jnp.full_like(x, shift)), weights, accuracy=accuracy)
+    def factor(shift: Array) -> NewtonSolver:
+        return here.factor(holding(held, jnp.full_like(x, shift)), weights)
 
     def too_small(now: tuple[Array, Array]) -> Array:
-        probe = factor(now[0], 0.1)(scattered(x), jnp.zeros_like(point.y))
+        probe = factor(now[0])(scattered(x), jnp.zeros_like(point.y), 0.1)
         return ~probe.definite & (now[1] < MOST_SHIFTS)
 
     least = scalar(epsilon(x) * size, x)
-    shift, _ = lax.while_loop(too_small, lambda now: (30 * now[0], now[1] + 1), (least, jnp.int32(0)))
-    approximate = factor(shift, epsilon(x) ** 0.35)
+    shift, _ = lax.while_loop(
+        too_small, lambda now: (30 * now[0], now[1] + 1), (least, jnp.int32(0))
+    )
+    approximate = factor(shift)
 
     def solve(matrix: Callable, b: tuple[Array, Array]) -> tuple[Array, Array]:
         b = (jnp.where(held, 0, b[0]), jnp.where(active, b[1], 0))
 
         def refine(now: tuple) -> tuple:
             v, residual, _, last, count = now
-            step = approximate(-residual[0], -residual[1])
+            step = approximate(-residual[0], -residual[1], epsilon(x) ** 0.35)
             v = (v[0] + step.dx, v[1] + step.dy)
             residual = jax.tree.map(jnp.subtract, b, matrix(v))
             return v, residual, last, largest(step.dx, step.dy), count + 1
@@ -156,7 +173,9 @@ def _kkt_solver(problem: Problem, algebra: Algebra, point: Point, held: Array, a
         def improving(now: tuple) -> Array:
             v, _, before, last, count = now
             matters = last > epsilon(x) ** 0.75 * largest(*v)
-            return (count == 0) | (matters & ((last < before) | (count < 3)) & (count < MOST_REFINEMENTS))
+            return (count == 0) | (
+                matters & ((last < before) | (count < 3)) & (count < MOST_REFINEMENTS)
+            )
 
         far = scalar(jnp.inf, x)
         first = (jax.tree.map(jnp.zeros_like, b), b, far, far, jnp.int32(0))

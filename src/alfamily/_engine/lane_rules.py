@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
@@ -41,7 +40,9 @@ def _shape(equation: JaxprEqn) -> tuple[int, ...]:
 
 
 def _elementwise(equation: JaxprEqn, width: int, *inputs: Any) -> Array:
-    return equation.primitive.bind(*(spread(v, width, _shape(equation)) for v in inputs), **equation.params)
+    return equation.primitive.bind(
+        *(spread(v, width, _shape(equation)) for v in inputs), **equation.params
+    )
 
 
 def _same_parameters(equation: JaxprEqn, width: int, *inputs: Any) -> Any:
@@ -50,11 +51,17 @@ def _same_parameters(equation: JaxprEqn, width: int, *inputs: Any) -> Any:
 
 def _broadcast(equation: JaxprEqn, width: int, value: Lanes) -> Array:
     shape = _shape(equation)
-    return lax.broadcast_in_dim(value.array, (*shape, width), (*equation.params["broadcast_dimensions"], len(shape)))
+    return lax.broadcast_in_dim(
+        value.array, (*shape, width), (*equation.params["broadcast_dimensions"], len(shape))
+    )
 
 
 def _reshape(equation: JaxprEqn, width: int, value: Lanes) -> Array | None:
-    return value.array.reshape(*_shape(equation), width) if equation.params["dimensions"] is None else None
+    return (
+        value.array.reshape(*_shape(equation), width)
+        if equation.params["dimensions"] is None
+        else None
+    )
 
 
 def _transpose(equation: JaxprEqn, width: int, value: Lanes) -> Array:
@@ -64,7 +71,9 @@ def _transpose(equation: JaxprEqn, width: int, value: Lanes) -> Array:
 def _slice(equation: JaxprEqn, width: int, value: Lanes) -> Array:
     given = equation.params
     strides = given["strides"] and (*given["strides"], 1)
-    return lax.slice(value.array, (*given["start_indices"], 0), (*given["limit_indices"], width), strides)
+    return lax.slice(
+        value.array, (*given["start_indices"], 0), (*given["limit_indices"], width), strides
+    )
 
 
 def _pad(equation: JaxprEqn, width: int, value: Any, filler: Any) -> Array | None:
@@ -78,18 +87,24 @@ def _gather(equation: JaxprEqn, width: int, value: Any, indices: Any) -> Array |
         return None
     given, numbers = equation.params, equation.params["dimension_numbers"]
     changed = {
-        "dimension_numbers": numbers._replace(offset_dims=(*numbers.offset_dims, len(_shape(equation)))),
+        "dimension_numbers": numbers._replace(
+            offset_dims=(*numbers.offset_dims, len(_shape(equation)))
+        ),
         "slice_sizes": (*given["slice_sizes"], width),
     }
     return equation.primitive.bind(value.array, indices, **given | changed)
 
 
-def _scatter(equation: JaxprEqn, width: int, value: Any, indices: Any, updates: Any) -> Array | None:
+def _scatter(
+    equation: JaxprEqn, width: int, value: Any, indices: Any, updates: Any
+) -> Array | None:
     if isinstance(indices, Lanes):
         return None
     updates, numbers = spread(updates, width), equation.params["dimension_numbers"]
     numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, updates.ndim - 1))
-    return equation.primitive.bind(spread(value, width), indices, updates, **equation.params | {"dimension_numbers": numbers})
+    return equation.primitive.bind(
+        spread(value, width), indices, updates, **equation.params | {"dimension_numbers": numbers}
+    )
 
 
 def _fold(combine: Callable, array: Array, axis: int) -> Array:
@@ -124,7 +139,10 @@ def _dot(equation: JaxprEqn, width: int, left: Any, right: Any) -> Array | None:
         array = lax.transpose(array.astype(dtype), (*sums, *batch, *free, array.ndim - 1))
         array = lax.optimization_barrier(array.reshape(count, *array.shape[len(sums) :]))
         axes = (*range(len(batch)), *range(place, place + len(free)), len(shape))
-        return [lax.broadcast_in_dim(lax.index_in_dim(array, i, keepdims=False), (*shape, width), axes) for i in range(count)]
+        return [
+            lax.broadcast_in_dim(lax.index_in_dim(array, i, keepdims=False), (*shape, width), axes)
+            for i in range(count)
+        ]
 
     lefts = slices(left, left_sum, left_batch, len(left_batch))
     rights = slices(right, right_sum, right_batch, left.ndim - 1 - len(left_sum))
@@ -139,7 +157,12 @@ def _cholesky(equation: JaxprEqn, width: int, matrix: Lanes) -> Array | None:
 def _triangular_solve(equation: JaxprEqn, width: int, matrix: Any, rhs: Any) -> Array | None:
     matrix, rhs, given = spread(matrix, width), spread(rhs, width), equation.params
     is_plain = given["left_side"] and given["lower"] and not given["unit_diagonal"]
-    if not (is_plain and matrix.ndim == 3 and len(matrix) <= unrolled.LARGEST and matrix.dtype.kind == "f"):
+    if not (
+        is_plain
+        and matrix.ndim == 3
+        and len(matrix) <= unrolled.LARGEST
+        and matrix.dtype.kind == "f"
+    ):
         return None
     return unrolled.substitute(matrix, rhs, given["transpose_a"])
 
@@ -150,7 +173,9 @@ _ELEMENTWISE = """abs acos add add_any and asin atan atan2 ceil clamp convert_el
 
 RULES: dict[str, Callable] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
-    **dict.fromkeys(["concatenate", "rev", "split", "squeeze", "stack", "unstack"], _same_parameters),
+    **dict.fromkeys(
+        ["concatenate", "rev", "split", "squeeze", "stack", "unstack"], _same_parameters
+    ),
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "transpose": _transpose,

@@ -50,7 +50,9 @@ def solve_many(
     def in_lanes(function: Callable) -> Any:
         return jax.jit(over_lanes(lambda own, *rest: function(job_of(own), *rest), native))
 
-    first, begin, turn, review = map(in_lanes, (_first_attempt, rounds.begin, loop.turn, rounds.review))
+    first, begin, turn, review = map(
+        in_lanes, (_first_attempt, rounds.begin, loop.turn, rounds.review)
+    )
     some_own, some_starts = _lanes_last(_block((own, starts), 0, width))
     attempt = first.eval_shape(some_own, some_starts)
     attempts, runs = Packing(attempt), Packing(begin.eval_shape(some_own, attempt))
@@ -67,18 +69,30 @@ def solve_many(
         return attempts.pack(reviewed), rounds.is_pending(reviewed)
 
     def one_round(now: _Round) -> _Round:
-        pool = _by_blocks(begin_block, runs.blank(len(starts)), (now.own, now.rows), now.count, width)
+        pool = _by_blocks(
+            begin_block, runs.blank(len(starts)), (now.own, now.rows), now.count, width
+        )
         pool = _run_all(turn, runs, now.own, pool, now.count, width)
         unreviewed = (now.rows, jnp.zeros(len(starts), bool))
-        rows, pending = _by_blocks(review_block, unreviewed, (now.own, now.rows, pool), now.count, width)
+        rows, pending = _by_blocks(
+            review_block, unreviewed, (now.own, now.rows, pool), now.count, width
+        )
         is_live = index < now.count
         places = jnp.where(is_live, now.origins, len(starts))
-        results = jax.tree.map(lambda whole, new: whole.at[places].set(new, mode="drop"), now.results, rows)
+        results = jax.tree.map(
+            lambda whole, new: whole.at[places].set(new, mode="drop"), now.results, rows
+        )
         (again,) = jnp.nonzero(pending & is_live, size=len(starts))
-        return _Round(results, *_take((rows, now.own, now.origins), again), jnp.sum(pending & is_live, dtype=jnp.int32))
+        return _Round(
+            results,
+            *_take((rows, now.own, now.origins), again),
+            jnp.sum(pending & is_live, dtype=jnp.int32),
+        )
 
     rows = _by_blocks(first_block, attempts.blank(len(starts)), (own, starts), count, width)
-    last = lax.while_loop(lambda now: now.count > 0, one_round, _Round(rows, rows, own, index, count))
+    last = lax.while_loop(
+        lambda now: now.count > 0, one_round, _Round(rows, rows, own, index, count)
+    )
     return attempts.unpack(last.results)
 
 
@@ -106,7 +120,9 @@ def _run_all(turn: Callable, runs: Packing, own: Any, pool: Rows, count: Array, 
         lanes = replace(lanes, ending=jnp.where(indices < count, lanes.ending, loop.Ending.STALLED))
         lanes = lax.fori_loop(0, TURNS_BETWEEN_REFILLS, lambda _, run: turn(own_lanes, run), lanes)
         places = jnp.where(indices < count, indices, nowhere)
-        pool = jax.tree.map(lambda whole, new: whole.at[places].set(new, mode="drop"), pool, runs.pack(lanes))
+        pool = jax.tree.map(
+            lambda whole, new: whole.at[places].set(new, mode="drop"), pool, runs.pack(lanes)
+        )
         done = ~loop.is_running(lanes)
         taken = jnp.cumsum(done, dtype=jnp.int32)
         return pool, jnp.where(done, next_index + taken - 1, indices), next_index + taken[-1]
@@ -121,7 +137,9 @@ def _by_blocks(function: Callable, results: Tree, inputs: tuple, count: Array, w
     def fill(number: Array, results: Tree) -> Tree:
         start = number * width
         new = function(*_block(inputs, start, width))
-        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), results, new)
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), results, new
+        )
 
     return lax.fori_loop(0, (count + width - 1) // width, fill, results)
 

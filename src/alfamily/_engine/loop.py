@@ -9,8 +9,8 @@ from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._methods.interface import State
-from .._problem.counts import Counts
 from .._problem.arrays import by_precision, epsilon, largest, scalar, select
+from .._problem.counts import Counts
 from .._problem.problem import Point, Problem, Scale
 from . import history
 from .history import History
@@ -149,7 +149,9 @@ def turn(job: Job, run: Run) -> Run:
 
 
 def improves(new: Best, old: Best) -> Array:
-    return (new.violation < old.violation) | ((new.violation == old.violation) & (new.fun < old.fun))
+    return (new.violation < old.violation) | (
+        (new.violation == old.violation) & (new.fun < old.fun)
+    )
 
 
 def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -> Progress:

@@ -114,7 +114,10 @@ def reduced_to_peaks(problem: Problem, outcome: Outcome) -> tuple[Problem, Outco
         return jnp.concatenate([ends[0], *(part.ravel() for part in middle), ends[1]])
 
     peaks = tuple(t for t, _ in gathered)
-    typical = [jnp.full_like(y, jnp.median(old.scale.rows[rows])) for (_, y), rows in zip(gathered, places, strict=True)]
+    typical = [
+        jnp.full_like(y, jnp.median(old.scale.rows[rows]))
+        for (_, y), rows in zip(gathered, places, strict=True)
+    ]
     outcome = replace(
         old,
         point=Point(old.point.x, with_middle(old.point.y, [y for _, y in gathered])),

@@ -52,7 +52,9 @@ class Outcome(eqx.Module):
         better = select((new_rank > old_rank) | ((new_rank == old_rank) & lower), new, self)
         # If the steps ran out before any verdict, that is the ending, whichever point is kept.
         ran_out = (new.status == Status.MAX_STEPS) & (better.status == Status.STALLED)
-        return eqx.tree_at(lambda o: o.status, better, jnp.where(ran_out, new.status, better.status))
+        return eqx.tree_at(
+            lambda o: o.status, better, jnp.where(ran_out, new.status, better.status)
+        )
 
     def _rank(self, tol: Array) -> Array:
         ranks = [

@@ -18,7 +18,7 @@ class Rows(NamedTuple):
 class Packing(Generic[Tree]):
     """Between `Rows` and pytrees like `example`, whose arrays have their batch axis last."""
 
-    def __init__(self, example: Tree):
+    def __init__(self, example: Tree) -> None:
         self._leaves, self._structure = jax.tree.flatten(example)
 
     def blank(self, count: int) -> Rows:

@@ -26,7 +26,9 @@ def unit_grid(on_an_axis: int, dimensions: int) -> np.ndarray:
     return np.stack(axes, axis=-1).reshape(-1, dimensions)
 
 
-def find_peaks(profile: Callable[[Array], Array], like: Array, on_an_axis: int, count: int) -> Peaks:
+def find_peaks(
+    profile: Callable[[Array], Array], like: Array, on_an_axis: int, count: int
+) -> Peaks:
     """Sample `profile` on a grid, and climb from the most promising of its local maxima.
 
     A NaN counts as an infinite violation, so that it can never pass for a satisfied constraint.

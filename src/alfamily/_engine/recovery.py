@@ -34,7 +34,6 @@ RETREATS = 3
 WARY_RECOVERIES = 5
 FIRST_PATIENCE = 80
 MOST_ESCAPES = 6
-MOST_ROUNDS = 200
 ESCAPE_LENGTH = 0.2  # of the variables' size; halved at each further escape
 CAUTION = 100.0  # the factor on the first penalty after each run that went astray
 # How far from an answer a start is taken to be, where a cold one is at 1.
@@ -123,26 +122,44 @@ def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
     x, yes, no = found.point.x, jnp.asarray(True), jnp.asarray(False)
     plan = replace(plan, rounds=plan.rounds + 1)
     afresh = replace(plan, start=Point(x, jnp.zeros_like(found.point.y)), distance=scalar(1, x))
-    recover = replace(afresh, wanted=plan.recoveries < MOST_RECOVERIES, recoveries=plan.recoveries + 1)
+    recover = replace(
+        afresh, wanted=plan.recoveries < MOST_RECOVERIES, recoveries=plan.recoveries + 1
+    )
     cautious = jnp.minimum(CAUTION * plan.caution, by_precision(x, double=1e10, single=1e4))
 
     stop = replace(plan, wanted=no)
-    down = x + ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype) * _with_more_room(job, x, found.way_off)
-    escape = replace(plan, start=Point(down, found.point.y), distance=scalar(NEAR, x), escapes=plan.escapes + jnp.where(found.is_gain, 1, 3))
+    down = x + ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype) * _with_more_room(
+        job, x, found.way_off
+    )
+    escape = replace(
+        plan,
+        start=Point(down, found.point.y),
+        distance=scalar(NEAR, x),
+        escapes=plan.escapes + jnp.where(found.is_gain, 1, 3),
+    )
     restore = replace(recover, restoring=yes)
-    restore_from_origin = replace(restore, start=replace(recover.start, x=plan.origin), tried_origin=yes)
+    restore_from_origin = replace(
+        restore, start=replace(recover.start, x=plan.origin), tried_origin=yes
+    )
     resume = replace(recover, restoring=no, caution=cautious, distance=scalar(FEASIBLE, x))
-    rescale = replace(recover, start=found.point, distance=scalar(NEAR, x), wanted=plan.recoveries < 2)
+    rescale = replace(
+        recover, start=found.point, distance=scalar(NEAR, x), wanted=plan.recoveries < 2
+    )
     retreat = replace(recover, start=plan.start, distance=plan.distance, caution=cautious)
     nearby = x + NUDGE * scattered(x) * found.lengths
     nudge = replace(afresh, start=replace(afresh.start, x=nearby), origin=nearby)
-    renew = replace(plan, start=found.point, distance=jnp.clip(found.scaled_violation, WARM, 1), caution=jnp.where(found.scaled_violation > NEAR, cautious, plan.caution), patience=plan.patience + plan.patience // 2)
+    renew = replace(
+        plan,
+        start=found.point,
+        distance=jnp.clip(found.scaled_violation, WARM, 1),
+        caution=jnp.where(found.scaled_violation > NEAR, cautious, plan.caution),
+        patience=plan.patience + plan.patience // 2,
+    )
 
     ending = found.ending
     choices = [  # the first that holds is the one taken
         ((ending == Ending.NOT_FINITE) & found.has_values & (plan.rounds == 1), nudge),
         ((ending == Ending.MAX_STEPS) | (ending == Ending.NOT_FINITE) | found.is_unbounded, stop),
-        (plan.rounds >= MOST_ROUNDS, stop),
         (found.has_way_off & (plan.escapes < MOST_ESCAPES), escape),
         (found.converged, stop),
         (ending == Ending.DUE, renew),
@@ -158,8 +175,6 @@ def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
     for holds, choice in reversed(choices):
         chosen = select(holds, choice, chosen)
     return chosen
-
-
 
 
 def _on_new_nodes(job: Job, plan: Plan, found: Findings) -> list[tuple[Array, Plan]]:

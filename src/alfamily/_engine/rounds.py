@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._methods.interface import Start
-from .._problem.counts import Counts
 from .._problem.arrays import all_finite, by_precision, largest, scalar, select
+from .._problem.counts import Counts
 from .._problem.problem import Point, Scale
 from . import history, nodes
 from .curvature import negative_curvature
@@ -18,6 +18,8 @@ from .outcome import Outcome
 from .recovery import Findings, Plan, next_plan, status_of
 from .scaling import survey
 from .stopping import Residuals, assess, violation_slope
+
+MOST_ROUNDS = 200
 
 
 class Attempt(eqx.Module):
@@ -30,22 +32,32 @@ class Attempt(eqx.Module):
 
 
 def solve(job: Job, start: Point, warm: bool) -> Attempt:
+    # Each loop's test reads two things. If it reads one, XLA takes that for a counter, and spends
+    # seconds of compilation on finding out that it is not.
+    def goes_on(run: Run) -> Array:
+        return is_running(run) & (run.tally.steps <= job.max_steps)
+
     def one_round(attempt: Attempt) -> Attempt:
-        run = lax.while_loop(is_running, lambda run: turn(job, run), begin(job, attempt))
+        run = lax.while_loop(goes_on, lambda run: turn(job, run), begin(job, attempt))
         return review(job, attempt, run)
 
     return lax.while_loop(is_pending, one_round, first_attempt(job, start, warm))
 
 
 def is_pending(attempt: Attempt) -> Array:
-    return attempt.plan.wanted
+    return attempt.plan.wanted & (attempt.plan.rounds < MOST_ROUNDS)
 
 
 def first_attempt(job: Job, start: Point, warm: bool) -> Attempt:
     x = start.x
     sizes = Scale(jnp.ones_like(x), scalar(1, x), jnp.ones_like(start.y))
     tally = Tally(jnp.int32(0), Counts.of(), history.empty(job.history_length, x))
-    return Attempt(Plan.first(job, start, warm), sizes, Outcome.none(job, start, sizes, nodes.no_peaks(job, x)), tally)
+    return Attempt(
+        Plan.first(job, start, warm),
+        sizes,
+        Outcome.none(job, start, sizes, nodes.no_peaks(job, x)),
+        tally,
+    )
 
 
 def begin(job: Job, attempt: Attempt) -> Run:
@@ -54,9 +66,19 @@ def begin(job: Job, attempt: Attempt) -> Run:
     # Near an answer at zero everything looks small, so a later run may not shrink the units much.
     least = jnp.where(plan.rounds == 0, 0, jnp.minimum(attempt.sizes.variables, 1) / 64)
     found = survey(problem, job.algebra, plan.start, plan.distance, least)
-    scale = select(plan.restoring, _for_restoring(found.scale, problem.violations(found.rows)), found.scale)
+    scale = select(
+        plan.restoring, _for_restoring(found.scale, problem.violations(found.rows)), found.scale
+    )
     sizes = select(plan.rounds == 0, found.scale, attempt.sizes)
-    frame = Frame(scale, sizes, plan.nodes, plan.tol, plan.restoring, plan.is_wary, attempt.tally.steps + plan.patience)
+    frame = Frame(
+        scale,
+        sizes,
+        plan.nodes,
+        plan.tol,
+        plan.restoring,
+        plan.is_wary,
+        attempt.tally.steps + plan.patience,
+    )
 
     point = scale.from_user(Point(found.x, plan.start.y))
     slope = found.lagrangian_gradient * scale.objective * scale.variables
@@ -95,12 +117,16 @@ def review(job: Job, attempt: Attempt, run: Run) -> Attempt:
     is_least_violation = frame.restoring & ~seen.feasible & seen.finite
     is_least_violation &= violation_slope(problem, point.x, here) <= jnp.sqrt(job.tol)
     at_rest = (seen.converged & ~frame.restoring) | is_least_violation
-    way_off = negative_curvature(problem, weighted, here, frame.restoring, at_rest & job.method.second_order)
+    way_off = negative_curvature(
+        problem, weighted, here, frame.restoring, at_rest & job.method.second_order
+    )
 
     users = frame.scale.to_user(point)
     peaks = nodes.search(job, users.x)
     crossing = jnp.max(job.problem.box.lower - job.problem.box.upper)  # traced bounds go unchecked
-    violation = jnp.maximum(seen.residuals.feasibility, jnp.maximum(crossing, nodes.worst(peaks, users.x)))
+    violation = jnp.maximum(
+        seen.residuals.feasibility, jnp.maximum(crossing, nodes.worst(peaks, users.x))
+    )
     findings = Findings(
         ending=run.ending,
         point=users,
@@ -111,8 +137,12 @@ def review(job: Job, attempt: Attempt, run: Run) -> Attempt:
         converged=seen.converged & ~frame.restoring & (violation <= job.tol),
         feasible_at_nodes=seen.feasible,
         is_least_violation=is_least_violation,
-        is_unbounded=(run.ending == Ending.DIVERGED) & (violation <= job.tol) & frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun),
-        is_gain=(attempt.plan.escapes == 0) | frame.restoring | (seen.fun < attempt.outcome.fun - job.tol * (1 + jnp.abs(seen.fun))),
+        is_unbounded=(run.ending == Ending.DIVERGED)
+        & (violation <= job.tol)
+        & frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun),
+        is_gain=(attempt.plan.escapes == 0)
+        | frame.restoring
+        | (seen.fun < attempt.outcome.fun - job.tol * (1 + jnp.abs(seen.fun))),
         has_way_off=way_off.found,
         way_off=way_off.direction * frame.scale.variables,
         peaks=peaks,
@@ -142,7 +172,11 @@ def _point_to_return(job: Job, run: Run) -> Point:
     objective, rows = problem.values(last.x)
     fun = objective / run.frame.scale.objective
     violation = largest(problem.violations(rows) / run.frame.scale.rows)
-    as_good = (violation <= best.violation) & (fun <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun))
-    at_rest = (run.ending == Ending.CONVERGED) | (run.ending == Ending.STUCK) | (run.ending == Ending.DUE)
+    as_good = (violation <= best.violation) & (
+        fun <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun)
+    )
+    at_rest = (
+        (run.ending == Ending.CONVERGED) | (run.ending == Ending.STUCK) | (run.ending == Ending.DUE)
+    )
     at_rest |= (run.ending == Ending.STALLED) & (as_good | run.frame.restoring)
     return select(at_rest, last, best.point)

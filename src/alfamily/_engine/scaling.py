@@ -24,7 +24,9 @@ class Survey(NamedTuple):
     lagrangian_gradient: Array
 
 
-def survey(problem: Problem, algebra: Algebra, start: Point, distance: Array, least: Array) -> Survey:
+def survey(
+    problem: Problem, algebra: Algebra, start: Point, distance: Array, least: Array
+) -> Survey:
     """Move the start inside the bounds, and read the scale off the slopes around it.
 
     No variable gets a size below `least`.
@@ -41,7 +43,10 @@ def survey(problem: Problem, algebra: Algebra, start: Point, distance: Array, le
     free_lengths = jnp.where(box.fixed, 0, lengths)
     objective_size, row_sizes = (
         jnp.maximum(finite_or_zero(size(here)), finite_or_zero(size(there)))
-        for size in (lambda d: largest(d.gradient * free_lengths), lambda d: d.row_sizes(free_lengths))
+        for size in (
+            lambda d: largest(d.gradient * free_lengths),
+            lambda d: d.row_sizes(free_lengths),
+        )
     )
     row_sizes = jnp.maximum(row_sizes, finite_or_zero(jnp.abs(here.rows)) / FAR_LIMIT)
     scale = Scale(lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
@@ -73,7 +78,9 @@ def variable_sizes(box: Box, x: Array, here: Derivatives) -> Array:
     # A start of zero says nothing, so a reach far above 1 counts, short of what rounding explains.
     distant = (x == 0) & (reach > 1e5) & (reach < by_precision(x, double=1e14, single=1e6))
     least = jnp.where(distant, reach / 1e3, magnitude)
-    return power_of_two(jnp.minimum(jnp.maximum(least, jnp.minimum(reach, 1)), box.upper - box.lower))
+    return power_of_two(
+        jnp.minimum(jnp.maximum(least, jnp.minimum(reach, 1)), box.upper - box.lower)
+    )
 
 
 def power_of_two(size: Array) -> Array:

@@ -55,12 +55,18 @@ class Assessment(NamedTuple):
         return self.finite & self.feasible & (self.error <= 1)
 
 
-def assess(problem: Problem, sizes: Scale, point: Point, here: Derivatives, tol: Array) -> Assessment:
+def assess(
+    problem: Problem, sizes: Scale, point: Point, here: Derivatives, tol: Array
+) -> Assessment:
     """Apply the test at a point of a scaled problem. `sizes` is the scale of the user's start."""
     scale = problem.scale
     assert scale is not None
     to_user = 1 / (scale.objective * scale.variables)
-    x, fun, rows = point.x * scale.variables, here.objective / scale.objective, here.rows / scale.rows
+    x, fun, rows = (
+        point.x * scale.variables,
+        here.objective / scale.objective,
+        here.rows / scale.rows,
+    )
     gradient = here.gradient * to_user
     slope = (here.gradient + here.pull(point.y)) * to_user
 
@@ -88,18 +94,26 @@ def assess(problem: Problem, sizes: Scale, point: Point, here: Derivatives, tol:
 
     error = largest(
         stationarity / (gradient_limit + gradient_slack),
-        bound_products / (product_limit + product_slack + gradient_slack * jnp.where(at_bound, room, 0)),
+        bound_products
+        / (product_limit + product_slack + gradient_slack * jnp.where(at_bound, room, 0)),
         products / (product_limit + product_slack),
         violations / row_limit,
     )
     return Assessment(
         fun=fun,
-        residuals=Residuals(largest(violations), largest(stationarity), largest(bound_products, products)),
+        residuals=Residuals(
+            largest(violations), largest(stationarity), largest(bound_products, products)
+        ),
         bound_force=jnp.where(at_bound, slope, 0),
         finite=all_finite(fun, rows, slope, x),
         feasible=largest(violations) <= tol,
         error=error,
-        targets=Targets(row_limit * scale.rows, gradient_limit / to_user, product_limit * scale.objective, error <= 1),
+        targets=Targets(
+            row_limit * scale.rows,
+            gradient_limit / to_user,
+            product_limit * scale.objective,
+            error <= 1,
+        ),
     )
 
 

@@ -17,7 +17,12 @@ from jax.extend.core import JaxprEqn, Literal
 
 from .lane_rules import RULES, Lanes, spread
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
 _JOINS = {"concatenate", "stack", "pad"}
 _REREADS = {"dot_general", "cholesky", "triangular_solve"}
 _FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type", "transpose"}
@@ -34,7 +39,9 @@ def over_lanes(function: Callable, native: bool) -> Callable:
     def vectorised(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         width = leaves[0].shape[-1]
-        single = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(a.shape[:-1], a.dtype) for a in leaves])
+        single = jax.tree.unflatten(
+            structure, [jax.ShapeDtypeStruct(a.shape[:-1], a.dtype) for a in leaves]
+        )
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
         results = _Interpreter(width).run(program, [Lanes(a) for a in leaves])
         return jax.tree.unflatten(jax.tree.structure(shapes), [spread(r, width) for r in results])
@@ -50,7 +57,9 @@ class _Interpreter(NamedTuple):
     def run(self, program: Any, inputs: Sequence) -> list:
         jaxpr = program.jaxpr
         equations, values = _needed(jaxpr), {}
-        uses = Counter(v for e in equations for v in {v for v in e.invars if not isinstance(v, Literal)})
+        uses = Counter(
+            v for e in equations for v in {v for v in e.invars if not isinstance(v, Literal)}
+        )
         uses.update(v for v in jaxpr.outvars if not isinstance(v, Literal))
 
         def write(variables: Sequence, results: Sequence) -> None:
@@ -87,12 +96,20 @@ class _Interpreter(NamedTuple):
         if results is None:
             axes = [value.array.ndim - 1 if isinstance(value, Lanes) else None for value in inputs]
             arrays = [value.array if isinstance(value, Lanes) else value for value in inputs]
-            results = jax.vmap(lambda given: _bind(equation, given), in_axes=(axes,), out_axes=-1)(arrays)
-        return [Lanes(result, _cost(name, inputs, size)) for result in (results if isinstance(results, list) else [results])]
+            results = jax.vmap(lambda given: _bind(equation, given), in_axes=(axes,), out_axes=-1)(
+                arrays
+            )
+        return [
+            Lanes(result, _cost(name, inputs, size))
+            for result in (results if isinstance(results, list) else [results])
+        ]
 
     def loop(self, parameters: dict, inputs: list) -> list:
         """Go on while any lane does; the others keep their values."""
-        first, second = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
+        first, second = (
+            parameters["cond_nconsts"],
+            parameters["cond_nconsts"] + parameters["body_nconsts"],
+        )
 
         def test(carried: list) -> jax.Array:
             found = self.run(parameters["cond_jaxpr"], [*inputs[:first], *map(Lanes, carried)])

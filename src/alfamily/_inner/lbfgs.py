@@ -23,7 +23,12 @@ class Pairs(NamedTuple):
     changes: Array
 
     def with_newest(self, step: Array, change: Array) -> "Pairs":
-        return Pairs(*(jnp.concatenate([new[None], old[:-1]]) for new, old in zip((step, change), self, strict=True)))
+        return Pairs(
+            *(
+                jnp.concatenate([new[None], old[:-1]])
+                for new, old in zip((step, change), self, strict=True)
+            )
+        )
 
 
 def direction(pairs: Pairs, gradient: Array, free: Array, fallback: Array) -> Array:
@@ -79,16 +84,22 @@ class LBFGS(InnerSolver):
         def evaluate(now: _Iterate) -> _Iterate:
             free = ~is_binding(box, now.x, now.gradient)
             cautious = 1 / jnp.maximum(1, largest(now.gradient))
-            trial = box.clip(now.x + now.length * direction(now.pairs, now.gradient, free, cautious))
+            trial = box.clip(
+                now.x + now.length * direction(now.pairs, now.gradient, free, cautious)
+            )
             value, gradient = jax.value_and_grad(merit)(trial)
             gradient = jnp.where(box.fixed, 0, gradient)
 
             step, noise = trial - now.x, rounding(value)
             before, after = jnp.sum(now.gradient * step), jnp.sum(gradient * step)
             # Where values differ only by rounding, the slopes tell whether the step went down.
-            change = jnp.where(jnp.abs(value - now.value) <= noise, (before + after) / 2, value - now.value)
+            change = jnp.where(
+                jnp.abs(value - now.value) <= noise, (before + after) / 2, value - now.value
+            )
             is_first = now.evaluations == 0
-            accept = all_finite(value, gradient) & (is_first | ((before < 0) & (change <= ARMIJO * before)))
+            accept = all_finite(value, gradient) & (
+                is_first | ((before < 0) & (change <= ARMIJO * before))
+            )
 
             slope = largest(jnp.where(is_binding(box, trial, gradient), 0, gradient))
             gains = accept & ((change < -noise) | (slope < 0.9 * now.least_slope))
@@ -98,13 +109,19 @@ class LBFGS(InnerSolver):
                 x=trial,
                 value=value,
                 gradient=gradient,
-                pairs=select(convex, now.pairs.with_newest(step, gradient - now.gradient), now.pairs),
+                pairs=select(
+                    convex, now.pairs.with_newest(step, gradient - now.gradient), now.pairs
+                ),
                 length=jnp.where(convex | is_first, 1, 4 * now.length),
                 least_slope=jnp.where(gains, slope, now.least_slope),
             )
-            rejected = now._replace(length=now.length * jnp.where(vertex > 0.1, jnp.minimum(vertex, 0.5), 0.1))
+            rejected = now._replace(
+                length=now.length * jnp.where(vertex > 0.1, jnp.minimum(vertex, 0.5), 0.1)
+            )
             # Projection can turn the quasi-Newton direction uphill; steepest descent it cannot.
-            rejected = select(before >= 0, now._replace(pairs=no_pairs, length=scalar(1, x)), rejected)
+            rejected = select(
+                before >= 0, now._replace(pairs=no_pairs, length=scalar(1, x)), rejected
+            )
             flat_steps = jnp.where(gains, 0, now.flat_steps + 1)
             is_solved = accept & is_stationary(box, trial, gradient, tolerance)
             return select(accept, accepted, rejected)._replace(
@@ -115,6 +132,18 @@ class LBFGS(InnerSolver):
 
         no_pairs = Pairs(*[jnp.zeros((self.memory, x.size), x.dtype)] * 2)
         unknown, none = scalar(jnp.inf, x), jnp.int32(0)
-        first = _Iterate(x, unknown, jnp.zeros_like(x), no_pairs, scalar(1, x), unknown, none, none, jnp.asarray(False))
-        last = lax.while_loop(lambda now: ~now.finished & (now.evaluations < self.max_steps), evaluate, first)
+        first = _Iterate(
+            x,
+            unknown,
+            jnp.zeros_like(x),
+            no_pairs,
+            scalar(1, x),
+            unknown,
+            none,
+            none,
+            jnp.asarray(False),
+        )
+        last = lax.while_loop(
+            lambda now: ~now.finished & (now.evaluations < self.max_steps), evaluate, first
+        )
         return InnerResult(last.x, last.finished, Counts.of(last.evaluations, last.evaluations))

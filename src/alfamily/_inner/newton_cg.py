@@ -66,13 +66,19 @@ class NewtonCG(InnerSolver):
                 x=jnp.where(accept, trial, now.x),
                 previous_x=jnp.where(accept, now.x, now.previous_x),
                 radius=radius,
-                least_slope=jnp.where(predicted <= noise, jnp.minimum(slope, now.least_slope), slope),
+                least_slope=jnp.where(
+                    predicted <= noise, jnp.minimum(slope, now.least_slope), slope
+                ),
                 flat_steps=flat_steps,
                 steps=now.steps + 1,
                 finished=is_solved | is_stuck,
             )
             # The trial saw a value only. If the gradient is not finite there, go back.
-            back = now._replace(x=now.previous_x, radius=jnp.linalg.norm(now.x - now.previous_x) / 4, steps=now.steps + 1)
+            back = now._replace(
+                x=now.previous_x,
+                radius=jnp.linalg.norm(now.x - now.previous_x) / 4,
+                steps=now.steps + 1,
+            )
             return select(all_finite(gradient), moved, back._replace(finished=back.radius == 0))
 
         none, radius = jnp.int32(0), scalar(x.size**0.5, x)

@@ -78,11 +78,14 @@ class OptaxSolver(InnerSolver):
                 damping=jnp.where(again, now.damping / 4, now.damping),
                 idle=jnp.where(again, 0, idle),
                 steps=now.steps + 1,
-                finished=(is_best & is_stationary(box, now.x, gradient, tolerance)) | (now.damping < SHORTEST),
+                finished=(is_best & is_stationary(box, now.x, gradient, tolerance))
+                | (now.damping < SHORTEST),
             )
 
         fresh = jax.tree.map(jnp.asarray, optimizer.init(x))
         unknown, none = scalar(jnp.inf, x), jnp.int32(0)
-        first = _Iterate(x, fresh, _Best(x, unknown, unknown), scalar(1, x), none, none, jnp.asarray(False))
+        first = _Iterate(
+            x, fresh, _Best(x, unknown, unknown), scalar(1, x), none, none, jnp.asarray(False)
+        )
         last = lax.while_loop(lambda now: ~now.finished & (now.steps < self.max_steps), step, first)
         return InnerResult(last.best.x, last.finished, Counts.of(last.steps, last.steps))

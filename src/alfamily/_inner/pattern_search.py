@@ -29,11 +29,15 @@ class Line(NamedTuple):
     """The slope that the samples showed, or zero if a bound blocks the way down."""
 
 
-def search_line(merit: Merit, box: Box, x: Array, value: Array, direction: Array, spacing: Array) -> Line:
+def search_line(
+    merit: Merit, box: Box, x: Array, value: Array, direction: Array, spacing: Array
+) -> Line:
     """Sample the line twice, and try the lowest point of the parabola through the samples."""
 
     def room(direction: Array) -> Array:
-        return jnp.min(jnp.where(direction != 0, box.room(x, direction) / jnp.abs(direction), jnp.inf))
+        return jnp.min(
+            jnp.where(direction != 0, box.room(x, direction) / jnp.abs(direction), jnp.inf)
+        )
 
     def value_at(distance: Array) -> Array:
         found = merit(box.clip(x + distance * direction))
@@ -47,7 +51,9 @@ def search_line(merit: Merit, box: Box, x: Array, value: Array, direction: Array
     bend = ((at_a - value) / a - (at_b - value) / b) / (a - b)
     slope = (at_a - value) / a - bend * a
     vertex = jnp.where(bend > 0, -slope / (2 * bend), -jnp.sign(slope) * FARTHEST * spacing)
-    vertex = jnp.clip(vertex, -jnp.minimum(behind, FARTHEST * spacing), jnp.minimum(ahead, FARTHEST * spacing))
+    vertex = jnp.clip(
+        vertex, -jnp.minimum(behind, FARTHEST * spacing), jnp.minimum(ahead, FARTHEST * spacing)
+    )
     vertex = jnp.where(jnp.isfinite(vertex), vertex, 0)
 
     # Near the minimum the vertex is better than its value can show, so it wins any tie.
@@ -100,19 +106,39 @@ class PatternSearch(InnerSolver):
                 length = jnp.max(jnp.abs(net_move))
                 axis = (jnp.arange(n) == index).astype(x.dtype)
                 direction = jnp.where(is_pattern & (length > 0), net_move / length, axis)
-                spacing = jnp.where(is_pattern, jnp.maximum(length, spacings[index] / 4), spacings[index])
-                line = search_line(merit, box, x, value, direction, jnp.where(jnp.any(direction != 0), spacing, 0))
+                spacing = jnp.where(
+                    is_pattern, jnp.maximum(length, spacings[index] / 4), spacings[index]
+                )
+                line = search_line(
+                    merit, box, x, value, direction, jnp.where(jnp.any(direction != 0), spacing, 0)
+                )
                 is_level &= is_pattern | (jnp.abs(line.slope) <= jnp.sum(tolerance * axis))
-                return line.x, line.value, jnp.where(is_pattern, x, base), spacings.at[index].set(line.spacing), is_level
+                return (
+                    line.x,
+                    line.value,
+                    jnp.where(is_pattern, x, base),
+                    spacings.at[index].set(line.spacing),
+                    is_level,
+                )
 
             first = (now.x, now.value, now.base, now.spacings, jnp.asarray(True))
             x, value, base, spacings, is_level = lax.fori_loop(0, n + 1, search, first)
             flat_sweeps = jnp.where(value < now.value - rounding(value), 0, now.flat_sweeps + 1)
-            return _Sweep(x, value, base, spacings, flat_sweeps, now.sweeps + 1, is_level | (flat_sweeps >= FLAT_SWEEPS))
+            return _Sweep(
+                x,
+                value,
+                base,
+                spacings,
+                flat_sweeps,
+                now.sweeps + 1,
+                is_level | (flat_sweeps >= FLAT_SWEEPS),
+            )
 
         def unfinished(now: _Sweep) -> Array:
             return ~now.finished & (now.sweeps <= self.max_evaluations // per_sweep)
 
         none, spacings = jnp.int32(0), jnp.full(n + 1, scalar(FIRST_SPACING, x))
-        last = lax.while_loop(unfinished, sweep, _Sweep(x, merit(x), x, spacings, none, none, jnp.asarray(False)))
+        last = lax.while_loop(
+            unfinished, sweep, _Sweep(x, merit(x), x, spacings, none, none, jnp.asarray(False))
+        )
         return InnerResult(last.x, last.finished, Counts.of(1 + per_sweep * last.sweeps))

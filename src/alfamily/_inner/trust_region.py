@@ -44,7 +44,14 @@ def model_step(
         step = steihaug(on_face, jnp.where(now.free, now.slope, 0), now.x - centre, radius, target)
         x, change, decrease = _project(hessian, now.slope, box, now.x, step)
         hit = now.free & (step != 0) & (box.room(x, step) <= 0)
-        return _Face(x, now.slope + change, now.decrease + decrease, now.free & ~hit, now.count + 1, jnp.any(hit))
+        return _Face(
+            x,
+            now.slope + change,
+            now.decrease + decrease,
+            now.free & ~hit,
+            now.count + 1,
+            jnp.any(hit),
+        )
 
     first = _Face(centre, gradient, scalar(0, centre), free, jnp.int32(0), wanted)
     last = lax.while_loop(lambda now: now.goes_on & (now.count < MOST_FACES), next_face, first)
@@ -64,7 +71,13 @@ def steihaug(hessian: Operator, slope: Array, offset: Array, radius: Array, targ
         length = jnp.where(inside, squared / curvature, to_edge)
         residual = residual - length * product
         new_squared = jnp.where(inside, jnp.sum(residual**2), 0)
-        return step + length * direction, residual, residual + new_squared / squared * direction, new_squared, count + 1
+        return (
+            step + length * direction,
+            residual,
+            residual + new_squared / squared * direction,
+            new_squared,
+            count + 1,
+        )
 
     first = (jnp.zeros_like(slope), -slope, -slope, jnp.sum(slope**2), jnp.int32(0))
     return lax.while_loop(lambda now: (now[3] > target**2) & (now[4] < most), iterate, first)[0]
@@ -76,7 +89,9 @@ def _to_sphere(point: Array, direction: Array, radius: Array) -> Array:
     return (jnp.sqrt(along**2 + squared * spare) - along) / squared
 
 
-def _project(hessian: Operator, slope: Array, box: Box, x: Array, step: Array) -> tuple[Array, Array, Array]:
+def _project(
+    hessian: Operator, slope: Array, box: Box, x: Array, step: Array
+) -> tuple[Array, Array, Array]:
     """The new point, the change in the model's gradient, and the model's decrease."""
     breaks = jnp.where(step != 0, box.room(x, step) / jnp.abs(step), jnp.inf)
     first_break = jnp.minimum(1, jnp.min(breaks))
@@ -85,14 +100,18 @@ def _project(hessian: Operator, slope: Array, box: Box, x: Array, step: Array) -
         count = now[0]
         length = jnp.where(count < PROJECTIONS, 0.25 ** count.astype(x.dtype), 0)
         length = jnp.maximum(length, first_break)
-        trial = jnp.where(breaks <= length, jnp.where(step < 0, box.lower, box.upper), x + length * step)
+        trial = jnp.where(
+            breaks <= length, jnp.where(step < 0, box.lower, box.upper), x + length * step
+        )
         trial = box.clip(trial)
         change = hessian(trial - x)
         linear = -jnp.sum(slope * (trial - x))
         decrease = linear - jnp.sum(change * (trial - x)) / 2
         is_good = (length <= first_break) | ((linear > 0) & (decrease >= 0.01 * linear))
-        return count + 1, is_good | (count >= PROJECTIONS), (trial, change, decrease)
+        return count + 1, is_good, (trial, change, decrease)
 
     unmoved = (x, jnp.zeros_like(x), scalar(0, x))
-    _, _, found = lax.while_loop(lambda now: ~now[1], attempt, (jnp.int32(0), jnp.asarray(False), unmoved))
+    _, _, found = lax.while_loop(
+        lambda now: ~now[1] & (now[0] <= PROJECTIONS), attempt, (jnp.int32(0), jnp.asarray(False), unmoved)
+    )
     return select(jnp.isfinite(found[2]), found, unmoved)

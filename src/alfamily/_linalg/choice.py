@@ -35,7 +35,9 @@ def choose_algebra(problem: Problem, name: str, factorises: bool) -> Algebra:
             'Leave linear_algebra="auto", or give "sparse" or "matrix_free".'
         )
     if name != "auto":
-        return {"dense": Dense, "matrix_free": MatrixFree, "sparse": lambda: _sparse(problem)}[name]()
+        return {"dense": Dense, "matrix_free": MatrixFree, "sparse": lambda: _sparse(problem)}[
+            name
+        ]()
 
     fits = entries <= PREFERRED_DENSE_ENTRIES
     if n <= ALWAYS_DENSE and fits:
@@ -77,14 +79,24 @@ def _looks_sparse(problem: Problem) -> bool:
     def marked(column: Array, x: Array, data: list) -> Array:
         def slope_and_rows(x: Array) -> Array:
             (objective, rows), pullback = jax.vjp(replace(problem, data=data).values, x)
-            return jnp.concatenate([pullback((jnp.ones_like(objective), jnp.ones_like(rows)))[0], rows])
+            return jnp.concatenate(
+                [pullback((jnp.ones_like(objective), jnp.ones_like(rows)))[0], rows]
+            )
 
         tangent = jnp.where(jnp.arange(n) == column, jnp.nan, 0).astype(dtype)
         return jnp.isnan(jax.jvp(slope_and_rows, (x,), (tangent,))[1])
 
     count = jax.jit(marked)
     random = np.random.default_rng(0)
-    x, data = random.uniform(0.5, 1, n).astype(dtype), [np.ones(a.shape, a.dtype) for a in problem.data]
+    x, data = (
+        random.uniform(0.5, 1, n).astype(dtype),
+        [np.ones(a.shape, a.dtype) for a in problem.data],
+    )
     undefined = np.asarray(count(-1, x, data))
-    typical = np.median([np.sum(np.asarray(count(j, x, data)) & ~undefined) for j in random.integers(n, size=SAMPLES)])
+    typical = np.median(
+        [
+            np.sum(np.asarray(count(j, x, data)) & ~undefined)
+            for j in random.integers(n, size=SAMPLES)
+        ]
+    )
     return bool(typical * n <= min(MOST_SPARSE_ENTRIES, n * (n + m) / 10))

@@ -72,9 +72,7 @@ class DenseDerivatives(Derivatives):
     def hessian_sizes(self, v: Array) -> Array:
         return jnp.max(jnp.abs(self.hessian * v[None]), axis=1)
 
-    def factor(
-        self, diagonal: Array, weights: Array, *, hessian: bool = True, accuracy: Array | float = 0
-    ) -> NewtonSolver:
+    def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         matrix = jnp.matmul(self.jacobian.T * weights[None], self.jacobian, precision=_EXACT)
         if hessian:
             matrix += self.hessian
@@ -83,7 +81,7 @@ class DenseDerivatives(Derivatives):
         raised = (matrix + diagonal[None]) * (1 + 4 * epsilon(diagonal))
         solve_condensed, definite = cholesky(jnp.where(on_diagonal, raised, matrix))
 
-        def solve(a: Array, b: Array) -> NewtonStep:
+        def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
             dx = -solve_condensed(a + self.pull(weights * b))
             return NewtonStep(dx, weights * (self.push(dx) + b), definite)
 

@@ -1,8 +1,7 @@
 """What a method may ask of the derivatives, however they are stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +17,10 @@ class NewtonStep(NamedTuple):
     """Whether the matrix was positive definite. If it was not, the step means nothing."""
 
 
-NewtonSolver = Callable[[Array, Array], NewtonStep]
+class NewtonSolver(Protocol):
+    def __call__(self, a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
+        """An iterative solver may stop at the relative residual `accuracy`."""
+        ...
 
 
 class Derivatives(ABC):
@@ -53,15 +55,12 @@ class Derivatives(ABC):
         """The largest `|H_ij v_j|` in each row, or an estimate of it."""
 
     @abstractmethod
-    def factor(
-        self, diagonal: Array, weights: Array, *, hessian: bool = True, accuracy: Array | float = 0
-    ) -> NewtonSolver:
+    def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         """Prepare to solve, for any `(a, b)` and with `D = diag(weights)`,
 
             (H + diag(diagonal) + JᵀDJ) dx = -(a + JᵀD b),      dy = D (J dx + b).
 
-        `hessian=False` leaves H out. An iterative solver may stop at the relative
-        residual `accuracy`.
+        `hessian=False` leaves H out.
         """
 
 

@@ -48,6 +48,8 @@ def conjugate_gradients(
             count=now.count + 1,
         )
 
-    first = _Iterate(jnp.zeros_like(rhs), rhs, smoothed, first_energy, jnp.isfinite(first_energy), jnp.int32(0))
+    first = _Iterate(
+        jnp.zeros_like(rhs), rhs, smoothed, first_energy, jnp.isfinite(first_energy), jnp.int32(0)
+    )
     last = lax.while_loop(unfinished, iterate, first)
     return last.solution, last.definite

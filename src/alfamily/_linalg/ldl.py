@@ -23,14 +23,18 @@ PIVOT_FLOOR = 1e-9  # keeps a variable with no curvature from being a zero pivot
 class Factorisation:
     """Solves are pure functions of their arguments; the last factor is only a cache."""
 
-    def __init__(self, jacobian: Entries, hessian: Entries, n: int, m: int):
+    def __init__(self, jacobian: Entries, hessian: Entries, n: int, m: int) -> None:
         self.n, self._in_triangle = n, hessian.rows <= hessian.columns
         diagonal = np.arange(n + m)
         rows = np.concatenate([hessian.rows[self._in_triangle], jacobian.columns, diagonal])
         columns = np.concatenate([hessian.columns[self._in_triangle], n + jacobian.rows, diagonal])
-        keys, self._slots = np.unique(columns.astype(np.int64) * (n + m) + rows, return_inverse=True)
+        keys, self._slots = np.unique(
+            columns.astype(np.int64) * (n + m) + rows, return_inverse=True
+        )
         starts = np.searchsorted(keys, np.arange(n + m + 1, dtype=np.int64) * (n + m))
-        self._upper = scipy.sparse.csc_matrix((np.zeros(len(keys)), keys % (n + m), starts), (n + m, n + m))
+        self._upper = scipy.sparse.csc_matrix(
+            (np.zeros(len(keys)), keys % (n + m), starts), (n + m, n + m)
+        )
         self._diagonal_slots = self._slots[-(n + m) :]
         self._lock = threading.Lock()
         self._solver: qdldl.Solver | None = None
@@ -40,11 +44,15 @@ class Factorisation:
     def solve(
         self, hessian: np.ndarray, jacobian: np.ndarray, diagonal: np.ndarray, rhs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        entries = np.concatenate([np.asarray(hessian)[self._in_triangle], jacobian, diagonal], dtype=float)
+        entries = np.concatenate(
+            [np.asarray(hessian)[self._in_triangle], jacobian, diagonal], dtype=float
+        )
         with self._lock, np.errstate(all="ignore"):
             if self._entries is None or not np.array_equal(entries, self._entries):
                 self._entries, self._definite = entries, self._factor(entries)
-            solution = self._refined(np.asarray(rhs, float)) if self._definite else np.zeros(rhs.shape)
+            solution = (
+                self._refined(np.asarray(rhs, float)) if self._definite else np.zeros(rhs.shape)
+            )
             return solution.astype(rhs.dtype), np.bool_(self._definite)
 
     def _factor(self, entries: np.ndarray) -> bool:

@@ -19,6 +19,7 @@ from .krylov import Operator, conjugate_gradients
 
 MOST_EXACT_ROWS = 16
 PROBES = 3
+PROBE_VARIANCE = 0.7  # of the logarithm of an estimate, from the probes alone
 MOST_ITERATIONS = 2000
 
 
@@ -31,7 +32,7 @@ class MatrixFree(Algebra):
 
 
 class ProductDerivatives(Derivatives):
-    def __init__(self, problem: Problem, point: Point, second_order: bool):
+    def __init__(self, problem: Problem, point: Point, second_order: bool) -> None:
         x, self._fixed = point.x, problem.box.fixed
         self.objective, gradient = jax.value_and_grad(lambda x: problem.values(x)[0])(x)
         self.gradient = self._where_defined(gradient)
@@ -69,9 +70,7 @@ class ProductDerivatives(Derivatives):
     def hessian_sizes(self, v: Array) -> Array:
         return _probe(self.hessian_product, v, probes=2)
 
-    def factor(
-        self, diagonal: Array, weights: Array, *, hessian: bool = True, accuracy: Array | float = 0
-    ) -> NewtonSolver:
+    def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         eps = epsilon(diagonal)
         base = diagonal
         if hessian:
@@ -85,12 +84,14 @@ class ProductDerivatives(Derivatives):
 
         def smooth_part(v: Array) -> Array:
             product = diagonal * v + (self.hessian_product(v) if hessian else 0)
-            return product if self._jacobian is not None else product + self.pull(light * self.push(v))
+            return (
+                product if self._jacobian is not None else product + self.pull(light * self.push(v))
+            )
 
         def matrix(v: Array) -> Array:
             return smooth_part(v) + _combine(exact_rows, weights[exact] * _times(exact_rows, v))
 
-        def solve(a: Array, b: Array) -> NewtonStep:
+        def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
             # Meet the exact rows first. Otherwise their huge terms would set the scale of the
             # residual, and the iteration would stop before it had looked at anything else.
             first, force = low_rank.meet(b[exact])
@@ -98,7 +99,9 @@ class ProductDerivatives(Derivatives):
             if self._jacobian is None:
                 rhs -= self.pull(light * b)
             most = min(MOST_ITERATIONS, 10 * a.size)
-            rest, definite = conjugate_gradients(matrix, low_rank.solve, rhs, jnp.maximum(accuracy * FORCING, eps**0.75), most)
+            rest, definite = conjugate_gradients(
+                matrix, low_rank.solve, rhs, jnp.maximum(accuracy, eps**0.75), most
+            )
             dy = weights * (self.push(first + rest) + b)
             dy = dy.at[exact].set(force + weights[exact] * _times(exact_rows, rest))
             return NewtonStep(first + rest, dy, definite)
@@ -109,7 +112,9 @@ class ProductDerivatives(Derivatives):
         """The rows that add most to the matrix, and their gradients."""
         if self._jacobian is not None:
             return jnp.arange(weights.size), self._jacobian
-        _, chosen = lax.top_k(weights * self.row_sizes(jnp.ones_like(self.gradient)) ** 2, MOST_EXACT_ROWS)
+        _, chosen = lax.top_k(
+            weights * self.row_sizes(jnp.ones_like(self.gradient)) ** 2, MOST_EXACT_ROWS
+        )
         index = jnp.arange(weights.size, dtype=chosen.dtype)
         return chosen, lax.map(lambda row: self.pull((index == row).astype(weights.dtype)), chosen)
 
@@ -118,13 +123,10 @@ class ProductDerivatives(Derivatives):
         return jnp.where(self._fixed, finite_or_zero(slopes), slopes)
 
 
-FORCING = 1.0
-
-
 class _LowRank:
     """`diag(base) + RᵀWR` for a few rows R, inverted by the Woodbury identity."""
 
-    def __init__(self, base: Array, rows: Array, weights: Array):
+    def __init__(self, base: Array, rows: Array, weights: Array) -> None:
         self._inverse, self._rows, self._roots = 1 / base, rows, jnp.sqrt(weights)
         gram = jnp.matmul(rows * self._inverse[None], rows.T, precision=lax.Precision.HIGHEST)
         capacitance = self._roots[:, None] * gram * self._roots[None]
@@ -169,9 +171,8 @@ def _smoothed(estimates: Array) -> Array:
     logs = jnp.log(jnp.where(positive, estimates, 1))
     centre = jnp.sum(logs) / jnp.maximum(1, jnp.sum(positive)).astype(logs.dtype)
     deviation = logs - centre
-    spread = jnp.sum(jnp.where(positive, deviation**2, 0)) / jnp.maximum(1, jnp.sum(positive)).astype(logs.dtype)
+    spread = jnp.sum(jnp.where(positive, deviation**2, 0)) / jnp.maximum(
+        1, jnp.sum(positive)
+    ).astype(logs.dtype)
     trust = jnp.maximum(0, 1 - PROBE_VARIANCE / spread)
     return jnp.where(positive, jnp.exp(centre + jnp.where(spread > 0, trust * deviation, 0)), 0)
-
-
-PROBE_VARIANCE = 0.7

@@ -17,7 +17,7 @@ from .sparsity import Entries, analyse
 class Sparse(Algebra):
     name = "sparse"
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem) -> None:
         self.jacobian, self.hessian = analyse(problem)
         n = problem.box.limits.shape[1]
         self.factorisation = Factorisation(self.jacobian, self.hessian, n, problem.n_rows)
@@ -62,9 +62,7 @@ class SparseDerivatives(Derivatives):
     def hessian_sizes(self, v: Array) -> Array:
         return _sizes(self.algebra.hessian, self.hessian, v, self.gradient)
 
-    def factor(
-        self, diagonal: Array, weights: Array, *, hessian: bool = True, accuracy: Array | float = 0
-    ) -> NewtonSolver:
+    def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         n, least_weight = diagonal.size, by_precision(weights, double=1e-100, single=1e-30)
         matrix = (
             self.hessian if hessian else jnp.zeros_like(self.hessian),
@@ -72,7 +70,7 @@ class SparseDerivatives(Derivatives):
             jnp.concatenate([diagonal, -1 / jnp.maximum(weights, least_weight)]),
         )
 
-        def solve(a: Array, b: Array) -> NewtonStep:
+        def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
             rhs = -jnp.concatenate([a, b])
             shapes = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), bool))
             step, definite = host_call(self.algebra.factorisation.solve, shapes, *matrix, rhs)
@@ -88,10 +86,18 @@ def _transposed(places: Entries) -> Entries:
 def _product(places: Entries, values: Array, v: Array, like: Array) -> Array:
     if not values.size:
         return jnp.zeros_like(like)
-    return jnp.zeros_like(like).at[places.rows].add(values * v[places.columns], mode="promise_in_bounds")
+    return (
+        jnp.zeros_like(like)
+        .at[places.rows]
+        .add(values * v[places.columns], mode="promise_in_bounds")
+    )
 
 
 def _sizes(places: Entries, values: Array, v: Array, like: Array) -> Array:
     if not values.size:
         return jnp.zeros_like(like)
-    return jnp.zeros_like(like).at[places.rows].max(jnp.abs(values * v[places.columns]), mode="promise_in_bounds")
+    return (
+        jnp.zeros_like(like)
+        .at[places.rows]
+        .max(jnp.abs(values * v[places.columns]), mode="promise_in_bounds")
+    )

@@ -57,13 +57,22 @@ def _jacobian(pattern: asdex.SparsityPattern, x: np.ndarray) -> Entries:
     place = np.where(is_long, np.cumsum(is_long), np.cumsum(~is_long)) - 1
     coloured = None
     if not in_long.all():
-        own = asdex.SparsityPattern.from_coo(place[rows[~in_long]], columns[~in_long], (len(short), x.size))
+        own = asdex.SparsityPattern.from_coo(
+            place[rows[~in_long]], columns[~in_long], (len(short), x.size)
+        )
         coloured = asdex.jacobian_coloring_from_sparsity(own)
 
     def evaluate(function: Callable, x: Array) -> Array:
         parts = [jnp.zeros(0, x.dtype)]
         if coloured is not None:
-            parts.append(_data(asdex.compressed_jacobian_from_coloring, (lambda x: function(x)[short]) if len(long) else function, coloured, x))
+            parts.append(
+                _data(
+                    asdex.compressed_jacobian_from_coloring,
+                    (lambda x: function(x)[short]) if len(long) else function,
+                    coloured,
+                    x,
+                )
+            )
         if len(long):
             dense = jax.jacrev(lambda x: function(x)[long])(x)
             parts.append(dense[place[rows[in_long]], columns[in_long]])
@@ -77,9 +86,17 @@ def _hessian(pattern: asdex.SparsityPattern, x: np.ndarray) -> Entries:
     rows, columns = np.asarray(pattern.rows), np.asarray(pattern.cols)
     if rows.size == 0:
         return _none()
-    coloured = asdex.hessian_coloring_from_sparsity(asdex.SparsityPattern.from_coo(rows, columns, (x.size, x.size)))
-    return Entries(rows, columns, lambda function, x: _data(asdex.compressed_hessian_from_coloring, function, coloured, x))
+    coloured = asdex.hessian_coloring_from_sparsity(
+        asdex.SparsityPattern.from_coo(rows, columns, (x.size, x.size))
+    )
+    return Entries(
+        rows,
+        columns,
+        lambda function, x: _data(asdex.compressed_hessian_from_coloring, function, coloured, x),
+    )
 
 
-def _data(compress: Callable, function: Callable, coloured: asdex.ColoredPattern, x: Array) -> Array:
+def _data(
+    compress: Callable, function: Callable, coloured: asdex.ColoredPattern, x: Array
+) -> Array:
     return asdex.decompress_data(compress(function, coloured)(x), coloured)

@@ -4,7 +4,7 @@ Below `LARGEST` rows, calling LAPACK once for each matrix costs more than the ar
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 LARGEST = 10
 

@@ -58,15 +58,23 @@ class GeneralizedQuadratic(MultiplierMethod):
 
     def penalty_rule(self, penalty: Array, iteration: Iteration) -> Array:
         """Equations 2.4 and 2.5, with `ε_k = 1/2^k`."""
-        k, y, is_ineq = iteration.count.astype(penalty.dtype), iteration.multipliers, iteration.is_inequality
+        k, y, is_ineq = (
+            iteration.count.astype(penalty.dtype),
+            iteration.multipliers,
+            iteration.is_inequality,
+        )
         violation = largest(jnp.where(is_ineq, jnp.maximum(iteration.values, 0), iteration.values))
         is_on_track = (largest(y) <= self.multiplier_limit) & (violation <= 0.5**k)
-        squares = jnp.maximum(jnp.sum(jnp.where(is_ineq, y, 0) ** 2), jnp.sum(jnp.where(is_ineq, 0, y) ** 2))
+        squares = jnp.maximum(
+            jnp.sum(jnp.where(is_ineq, y, 0) ** 2), jnp.sum(jnp.where(is_ineq, 0, y) ** 2)
+        )
         return jnp.where(is_on_track, penalty, (k + 1) * jnp.maximum(1, squares))
 
     def _next_parameters(self, parameters: Parameters, iteration: Iteration) -> Parameters:
         """The printed rule grows only linearly, so it is multiplied by a factor, kept in `extra`."""
         printed = self.penalty_rule(parameters.penalty / parameters.extra, iteration)
         stalls = largest(iteration.error) > largest(iteration.previous_error) / 4
-        factor = jnp.where(stalls, jnp.minimum(STALL_GROWTH * parameters.extra, 1e12), parameters.extra)
+        factor = jnp.where(
+            stalls, jnp.minimum(STALL_GROWTH * parameters.extra, 1e12), parameters.extra
+        )
         return Parameters(iteration.multipliers, factor * printed, factor)

@@ -138,7 +138,9 @@ class MultiplierMethod(Method[MultiplierState]):
         y = jnp.where(problem.is_ineq, jnp.maximum(y, self.multiplier * start.distance), y)
         return Parameters(y, jnp.ones_like(y) * self.penalty * start.caution, start.caution)
 
-    def _next_multipliers(self, problem: Problem, parameters: Parameters, rows: Array, slopes: Array) -> Array:
+    def _next_multipliers(
+        self, problem: Problem, parameters: Parameters, rows: Array, slopes: Array
+    ) -> Array:
         ineq, _ = by_kind(problem, parameters, rows)
         return jnp.concatenate([self.multiplier_rule(*ineq), slopes[problem.n_ineq :]])
 
@@ -165,14 +167,18 @@ class MultiplierMethod(Method[MultiplierState]):
         old, x = state.parameters, state.point.x
         tolerance = jnp.maximum(state.tolerance, targets.stationarity / 100)
         tolerance = jnp.where(targets.are_met, jnp.inf, tolerance)
-        found = self.inner.minimize(lambda x: self._merit(problem, old, x), nearby(problem.box, x), x, tolerance)
+        found = self.inner.minimize(
+            lambda x: self._merit(problem, old, x), nearby(problem.box, x), x, tolerance
+        )
 
         _, rows = problem.values(found.x)
         slopes = problem.admissible(jax.grad(lambda rows: self._terms(problem, old, rows))(rows))
         multipliers = self._next_multipliers(problem, old, rows, slopes)
         multipliers = jnp.clip(multipliers, -LARGEST_MULTIPLIER, LARGEST_MULTIPLIER)
         error = row_errors(problem, rows, slopes, targets)
-        iteration = Iteration(state.count + 1, rows, multipliers, error, state.error, problem.is_ineq)
+        iteration = Iteration(
+            state.count + 1, rows, multipliers, error, state.error, problem.is_ineq
+        )
         new = self._next_parameters(old, iteration)
         penalty = jnp.minimum(new.penalty, by_precision(x, double=1e12, single=1e6))
 
@@ -181,11 +187,16 @@ class MultiplierMethod(Method[MultiplierState]):
             point=Point(found.x, slopes),
             parameters=new._replace(penalty=jnp.broadcast_to(penalty, rows.shape).astype(x.dtype)),
             error=error,
-            tolerance=TIGHTENING * jnp.minimum(state.tolerance, jnp.maximum(largest(error), scalar(1e-3, x) * state.tolerance)),
+            tolerance=TIGHTENING
+            * jnp.minimum(
+                state.tolerance, jnp.maximum(largest(error), scalar(1e-3, x) * state.tolerance)
+            ),
             count=iteration.count,
             unfinished=unfinished,
         )
-        return state, Report(jnp.asarray(True), unfinished >= MOST_UNFINISHED, found.counts + Counts.of(1))
+        return state, Report(
+            jnp.asarray(True), unfinished >= MOST_UNFINISHED, found.counts + Counts.of(1)
+        )
 
 
 def by_kind(problem: Problem, parameters: Parameters, rows: Array) -> tuple[tuple, tuple]:
@@ -203,7 +214,9 @@ def nearby(box: Box, x: Array) -> Box:
 def row_errors(problem: Problem, rows: Array, multipliers: Array, targets: Targets) -> Array:
     error = jnp.abs(jnp.where(problem.is_ineq, jnp.maximum(rows, -multipliers), rows))
     is_feasible = jnp.abs(problem.violations(rows)) <= targets.feasibility / 2
-    is_complementary = ~problem.is_ineq | (jnp.abs(rows * multipliers) <= targets.complementarity / 2)
+    is_complementary = ~problem.is_ineq | (
+        jnp.abs(rows * multipliers) <= targets.complementarity / 2
+    )
     return jnp.where(is_feasible & is_complementary, 0, error)
 
 

@@ -43,7 +43,9 @@ class PiecewiseNCP(MultiplierMethod):
         """Step 2: one penalty C for the inequalities, and one D for the equalities."""
 
         def is_slow(rows: Array) -> Array:
-            now, before = (largest(jnp.where(rows, e, 0)) for e in (iteration.error, iteration.previous_error))
+            now, before = (
+                largest(jnp.where(rows, e, 0)) for e in (iteration.error, iteration.previous_error)
+            )
             return rows & (now > WANTED_FALL * before)
 
         slow = is_slow(iteration.is_inequality) | is_slow(~iteration.is_inequality)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from .._inner.interface import is_binding, rounding
 from .._linalg.interface import Derivatives, holding
-from .._problem.arrays import all_finite, by_precision, largest, scalar, select
+from .._problem.arrays import all_finite, by_precision, scalar, select
 from .._problem.counts import Counts
 from .._problem.options import require_positive
 from .._problem.problem import Point, Problem
@@ -104,7 +104,9 @@ class RegularizedNewton(Method[RegularizedNewtonState]):
 
         objective, rows = problem.values(trial)
         new_h = shifted_rows(problem, rows, omega, sigma)
-        actual = here.objective - objective - jnp.sum((new_h - h) * (omega + sigma * (new_h + h) / 2))
+        actual = (
+            here.objective - objective - jnp.sum((new_h - h) * (omega + sigma * (new_h + h) / 2))
+        )
         noise = rounding(jnp.abs(here.objective) + jnp.sum(jnp.abs(omega)))
         ratio = (actual + noise) / (predicted + noise)
         ratio = jnp.where(jnp.isfinite(ratio) & (predicted > -noise), ratio, -1)
@@ -113,13 +115,23 @@ class RegularizedNewton(Method[RegularizedNewtonState]):
         norm = jnp.linalg.norm(h)
         is_weak = accept & (predicted < state.delta * sigma * jnp.minimum(norm * size / p, norm**2))
         is_weak |= (predicted <= noise) & accept
-        is_weak &= jnp.any(jnp.abs(h) > jnp.minimum(targets.feasibility, targets.complementarity / jnp.abs(omega)) / 2)
-        sigma = jnp.where(is_weak, jnp.minimum(2 * sigma, by_precision(x, double=1e12, single=1e6)), sigma)
+        is_weak &= jnp.any(
+            jnp.abs(h)
+            > jnp.minimum(targets.feasibility, targets.complementarity / jnp.abs(omega)) / 2
+        )
+        sigma = jnp.where(
+            is_weak, jnp.minimum(2 * sigma, by_precision(x, double=1e12, single=1e6)), sigma
+        )
         stepped = replace(
             state,
-            point=Point(jnp.where(accept, trial, x), problem.admissible(omega + sigma * jnp.where(accept, rows, here.rows))),
+            point=Point(
+                jnp.where(accept, trial, x),
+                problem.admissible(omega + sigma * jnp.where(accept, rows, here.rows)),
+            ),
             penalty=sigma,
-            nu=jnp.maximum(1e-8, state.nu * jnp.where(ratio < POOR, 4, jnp.where(ratio > GOOD, 0.25, 1))),
+            nu=jnp.maximum(
+                1e-8, state.nu * jnp.where(ratio < POOR, 4, jnp.where(ratio > GOOD, 0.25, 1))
+            ),
             delta=jnp.where(is_weak, state.delta / 4, state.delta),
             convexity=jnp.where(accept, state.convexity / 3, state.convexity),
             previous_x=jnp.where(accept, x, state.previous_x),
@@ -136,13 +148,19 @@ def shifted_rows(problem: Problem, rows: Array, multipliers: Array, penalty: Arr
     return jnp.where(problem.is_ineq, jnp.maximum(rows, -multipliers / penalty), rows)
 
 
-def update_multipliers(problem: Problem, state: RegularizedNewtonState, here: Derivatives) -> RegularizedNewtonState:
+def update_multipliers(
+    problem: Problem, state: RegularizedNewtonState, here: Derivatives
+) -> RegularizedNewtonState:
     """Step 4, once for each new point."""
     h = shifted_rows(problem, here.rows, state.multipliers, state.penalty)
     is_due = (jnp.linalg.norm(h) <= state.radius) & jnp.any(state.point.x != state.previous_x)
     fitted = least_squares_multipliers(problem, state.point, here)
     fitted = jnp.clip(fitted, -LARGEST_MULTIPLIER, LARGEST_MULTIPLIER)
-    return select(is_due & all_finite(fitted), replace(state, multipliers=fitted, radius=state.radius / 2), state)
+    return select(
+        is_due & all_finite(fitted),
+        replace(state, multipliers=fitted, radius=state.radius / 2),
+        state,
+    )
 
 
 def regularised_step(
@@ -153,12 +171,16 @@ def regularised_step(
 
     def solve_on_face(now: Step) -> Step:
         to_bounds = jnp.where(now.held, box.clip(x + now.d) - x, 0)
-        solve = here.factor(holding(now.held, jnp.full_like(x, shift)), weights, accuracy=1e-3)
-        found = solve(gradient + here.hessian_product(to_bounds), here.push(to_bounds))
+        solve = here.factor(holding(now.held, jnp.full_like(x, shift)), weights)
+        found = solve(gradient + here.hessian_product(to_bounds), here.push(to_bounds), 1e-3)
         d = jnp.where(now.held, now.d, found.dx)
         leaves = ~now.held & (jnp.abs(d) > box.room(x, d))
-        return Step(d, now.held | leaves, found.definite, now.solves + 1, ~found.definite | ~jnp.any(leaves))
+        return Step(
+            d, now.held | leaves, found.definite, now.solves + 1, ~found.definite | ~jnp.any(leaves)
+        )
 
     no = jnp.asarray(False)
     first = Step(jnp.zeros_like(x), is_binding(box, x, gradient) | box.fixed, no, jnp.int32(0), no)
-    return lax.while_loop(lambda now: ~now.is_final & (now.solves < MOST_FACES), solve_on_face, first)
+    return lax.while_loop(
+        lambda now: ~now.is_final & (now.solves < MOST_FACES), solve_on_face, first
+    )

@@ -58,22 +58,30 @@ class SmoothedSIP(MultiplierMethod):
     def penalty_rule(self, penalty: Array, iteration: Iteration) -> Array:
         """Ten times higher unless the violation fell to a quarter."""
         violated = ~iteration.is_inequality | (iteration.values > 0)
-        slow = largest(jnp.where(violated, iteration.error, 0)) > largest(iteration.previous_error) / 4
+        slow = (
+            largest(jnp.where(violated, iteration.error, 0)) > largest(iteration.previous_error) / 4
+        )
         return jnp.where(slow, 10 * penalty, penalty)
 
     def _terms(self, problem: Problem, parameters: Parameters, rows: Array) -> Array:
         # Every inequality row holds a copy of the one λ and the one ρ. ε is in `extra`.
         (g, multiplier, penalty), eq = by_kind(problem, parameters, rows)
         c = self.smoothed_violation(g, parameters.extra)
-        return jnp.sum(self.inequality_term(c, multiplier[:1], penalty[:1])) + jnp.sum(self.equality_term(*eq))
+        return jnp.sum(self.inequality_term(c, multiplier[:1], penalty[:1])) + jnp.sum(
+            self.equality_term(*eq)
+        )
 
     def _first_parameters(self, problem: Problem, start: Start) -> Parameters:
         y, penalty, _ = super()._first_parameters(problem, start)
         # No node's multiplier can exceed λ, since φ' <= 1.
         shared = 2 * largest(y[: problem.n_ineq])
-        return Parameters(jnp.where(problem.is_ineq, shared, y), penalty, self.width * start.distance)
+        return Parameters(
+            jnp.where(problem.is_ineq, shared, y), penalty, self.width * start.distance
+        )
 
-    def _next_multipliers(self, problem: Problem, parameters: Parameters, rows: Array, slopes: Array) -> Array:
+    def _next_multipliers(
+        self, problem: Problem, parameters: Parameters, rows: Array, slopes: Array
+    ) -> Array:
         c = self.smoothed_violation(rows[: problem.n_ineq], parameters.extra)
         return jnp.where(problem.is_ineq, parameters.multipliers + parameters.penalty * c, slopes)
 

@@ -34,7 +34,10 @@ def _reads_as_scipy_pairs(bounds: Any) -> bool:
         return False
     pairs = bounds.tolist() if isinstance(bounds, np.ndarray) else bounds
     return all(
-        _is_list(pair) and len(pair) == 2 and np.ndim(pair) == 1 and (None in pair or pair[0] < pair[1])
+        _is_list(pair)
+        and len(pair) == 2
+        and np.ndim(pair) == 1
+        and (None in pair or pair[0] < pair[1])
         for pair in pairs
     )
 
@@ -60,7 +63,9 @@ def _lists_to_arrays(side: Any, infinity: float) -> Any:
     return side if isinstance(side, ARRAY_TYPES) else jax.tree.map(convert, side, is_leaf=_is_list)
 
 
-def flat_limits(lower: Any, upper: Any, layout: Layout, dtype: Any, batch: tuple[tuple, tuple] = ((), ())) -> Any:
+def flat_limits(
+    lower: Any, upper: Any, layout: Layout, dtype: Any, batch: tuple[tuple, tuple] = ((), ())
+) -> Any:
     """The limits of a `Box`. `batch` gives each side's leading shape, if it has one."""
     if lower is None and upper is None:
         return np.zeros((0, layout.size), dtype)
@@ -75,7 +80,9 @@ def flat_limits(lower: Any, upper: Any, layout: Layout, dtype: Any, batch: tuple
     return xp.stack([low, high], axis=-2)
 
 
-def _flat_side(name: str, side: Any, infinity: float, layout: Layout, dtype: Any, batch: tuple, xp: Any) -> Any:
+def _flat_side(
+    name: str, side: Any, infinity: float, layout: Layout, dtype: Any, batch: tuple, xp: Any
+) -> Any:
     parts = []
     for bound, shape in zip(_for_each_leaf(name, side, layout), layout.shapes, strict=True):
         if shape is None:
@@ -93,7 +100,9 @@ def _broadcast(name: str, part: Any, batch: tuple, shape: tuple, xp: Any) -> Any
     if [d for d in own if d != 1] == [d for d in shape if d != 1]:  # a vector for a column
         return part.reshape(batch + shape)
     try:
-        return xp.broadcast_to(part.reshape(batch + (1,) * (len(shape) - len(own)) + own), batch + shape)
+        return xp.broadcast_to(
+            part.reshape(batch + (1,) * (len(shape) - len(own)) + own), batch + shape
+        )
     except ValueError:
         raise ValueError(
             f"The {name} bound has shape {own}, which does not broadcast to the shape {shape} "

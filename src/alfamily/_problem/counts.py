@@ -13,7 +13,9 @@ class Counts(eqx.Module):
     hessians: Array
 
     @staticmethod
-    def of(values: Array | int = 0, gradients: Array | int = 0, hessians: Array | int = 0) -> "Counts":
+    def of(
+        values: Array | int = 0, gradients: Array | int = 0, hessians: Array | int = 0
+    ) -> "Counts":
         return Counts(*(jnp.asarray(count, jnp.int32) for count in (values, gradients, hessians)))
 
     def __add__(self, other: "Counts") -> "Counts":

@@ -22,23 +22,35 @@ def host_call(function: Callable[..., Any], results: Any, *arguments: Any) -> An
     def on_host(*words: Any) -> list[np.ndarray]:
         arrays = [_from_words(np.asarray(a), dtype) for a, dtype in zip(words, dtypes, strict=True)]
         found = result_structure.flatten_up_to(function(*jax.tree.unflatten(structure, arrays)))
-        return [_to_words(np.asarray(a, like.dtype).reshape(like.shape)) for a, like in zip(found, wanted, strict=True)]
+        return [
+            _to_words(np.asarray(a, like.dtype).reshape(like.shape))
+            for a, like in zip(found, wanted, strict=True)
+        ]
 
     def is_wide(array: Any) -> bool:
         return array.dtype == np.float64
 
     words = [lax.bitcast_convert_type(a, np.uint32) if is_wide(a) else a for a in given]
     shapes = [
-        jax.ShapeDtypeStruct((*a.shape, 2), np.uint32) if is_wide(a) else jax.ShapeDtypeStruct(a.shape, a.dtype)
+        jax.ShapeDtypeStruct((*a.shape, 2), np.uint32)
+        if is_wide(a)
+        else jax.ShapeDtypeStruct(a.shape, a.dtype)
         for a in wanted
     ]
     found = jax.pure_callback(on_host, shapes, *words, vmap_method="sequential")
-    found = [lax.bitcast_convert_type(a, np.float64) if is_wide(like) else a for a, like in zip(found, wanted, strict=True)]
+    found = [
+        lax.bitcast_convert_type(a, np.float64) if is_wide(like) else a
+        for a, like in zip(found, wanted, strict=True)
+    ]
     return jax.tree.unflatten(result_structure, found)
 
 
 def _from_words(array: np.ndarray, dtype: Any) -> np.ndarray:
-    return np.ascontiguousarray(array).view(dtype).reshape(array.shape[:-1]) if dtype == np.float64 else array
+    return (
+        np.ascontiguousarray(array).view(dtype).reshape(array.shape[:-1])
+        if dtype == np.float64
+        else array
+    )
 
 
 def _to_words(array: np.ndarray) -> np.ndarray:

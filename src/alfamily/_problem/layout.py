@@ -48,6 +48,11 @@ def flatten(leaves: Sequence[Any], dtype: Any) -> Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.asarray(a, dtype).ravel() for a in leaves)])
 
 
+def strongly_typed(array: Any) -> Any:
+    """JAX compiles anew for a weakly typed array, such as `jnp.full(2, 1.0)` gives."""
+    return jnp.asarray(array, array.dtype) if getattr(array, "weak_type", False) else array
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -61,7 +66,9 @@ def is_numbers(node: Any) -> bool:
     return all(map(is_numbers, node)) and len({np.shape(item) for item in node}) == 1
 
 
-def as_variables(start: Any, name: str, batched: bool = False) -> tuple[Layout, list, list, np.dtype]:
+def as_variables(
+    start: Any, name: str, batched: bool = False
+) -> tuple[Layout, list, list, np.dtype]:
     """A start's layout, its variable arrays, its other leaves, and the dtype of the solve.
 
     Numbers and integer arrays become variables, except inside an Equinox module, where only
@@ -93,7 +100,9 @@ def _to_floats(leaf: Any) -> Any:
         return leaf.astype(float)
     if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "iu":
         return leaf
-    if is_numbers(leaf) or (isinstance(leaf, (np.ndarray, *_NUMBER_TYPES)) and type(leaf) is not bool):
+    if is_numbers(leaf) or (
+        isinstance(leaf, (np.ndarray, *_NUMBER_TYPES)) and type(leaf) is not bool
+    ):
         return np.asarray(np.asarray(leaf) * 1.0).view(_Untyped)
     return leaf
 

@@ -12,7 +12,7 @@ from .layout import ARRAY_TYPES
 class _ByIdentity:
     """Stands in a cache key for a value that cannot be hashed."""
 
-    def __init__(self, value: Any):
+    def __init__(self, value: Any) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -49,7 +49,9 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
 def is_array(leaf: Any) -> bool:
     if isinstance(leaf, Float):
         return True
-    return isinstance(leaf, ARRAY_TYPES) and (isinstance(leaf, jax.Array) or leaf.dtype.kind in "biufc")
+    return isinstance(leaf, ARRAY_TYPES) and (
+        isinstance(leaf, jax.Array) or leaf.dtype.kind in "biufc"
+    )
 
 
 class Float(float):

@@ -30,7 +30,9 @@ class SemiInfinite(eqx.Module):
     upper: Any
     resolution: int = eqx.field(static=True)
 
-    def __init__(self, g: Callable[..., Any], lower: Any, upper: Any, *, resolution: int | None = None):
+    def __init__(
+        self, g: Callable[..., Any], lower: Any, upper: Any, *, resolution: int | None = None
+    ) -> None:
         if not callable(g):
             raise TypeError(f"SemiInfinite needs a function g(x, t, *args), but got {g!r:.100}.")
         xp: Any = jnp if is_traced((lower, upper)) else np
@@ -53,7 +55,10 @@ class SemiInfinite(eqx.Module):
     def at(self, unit: Any) -> Any:
         """The t for a point of the unit cube, which is on the last axis."""
         unit = unit.reshape(unit.shape[:-1] + self.lower.shape)
-        lower, upper = (jnp.broadcast_to(jnp.asarray(c, unit.dtype), unit.shape) for c in (self.lower, self.upper))
+        lower, upper = (
+            jnp.broadcast_to(jnp.asarray(c, unit.dtype), unit.shape)
+            for c in (self.lower, self.upper)
+        )
         t = lower + unit * (upper - lower)
         return jnp.where(unit == 1, upper, t)  # rounding must not carry t past the corner
 

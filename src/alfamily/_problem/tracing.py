@@ -29,7 +29,7 @@ class Statement(NamedTuple):
 class _Program:
     """A jaxpr. Traced values that the function closed over become data, and so get derivatives."""
 
-    def __init__(self, function: Callable, inputs: tuple, arrays: Sequence, captured: list):
+    def __init__(self, function: Callable, inputs: tuple, arrays: Sequence, captured: list) -> None:
         traced, self.output = jax.make_jaxpr(function, return_shape=True)(*inputs, arrays)
         self.jaxpr, self.n_arrays = traced.jaxpr, len(arrays)
         self.constants: list[Any] = list(traced.consts)
@@ -41,7 +41,9 @@ class _Program:
                 captured.append(constant)
 
     def __call__(self, inputs: tuple, data: Sequence) -> list[Array]:
-        constants = [data[self.places[i]] if i in self.places else c for i, c in enumerate(self.constants)]
+        constants = [
+            data[self.places[i]] if i in self.places else c for i, c in enumerate(self.constants)
+        ]
         return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs, *data[: self.n_arrays])
 
 
@@ -54,7 +56,9 @@ def _largest_array(jaxpr: Any) -> int:
 class TracedFunctions:
     """The `Functions` of a statement. Their data is the statement's arrays, then `captured`."""
 
-    def __init__(self, skeleton: Skeleton, arrays: Sequence, layout: Layout, dtype: Any, captured: list):
+    def __init__(
+        self, skeleton: Skeleton, arrays: Sequence, layout: Layout, dtype: Any, captured: list
+    ) -> None:
         self.skeleton, self.x_layout, self.dtype = skeleton, layout, dtype
         x = jax.ShapeDtypeStruct((layout.size,), dtype)
         statement: Statement = skeleton.fill(arrays)
@@ -112,7 +116,11 @@ class TracedFunctions:
     def _call_profile(self, which: int, x: Array, t: Array, arrays: Sequence) -> Array:
         statement: Statement = self.skeleton.fill(arrays)
         constraint = statement.semi_infinite[which]
-        arguments = (self.x_layout.unflatten(x, statement.constants), constraint.at(t), *statement.args)
+        arguments = (
+            self.x_layout.unflatten(x, statement.constants),
+            constraint.at(t),
+            *statement.args,
+        )
         values = calls.constraints("semi_infinite", constraint.g, arguments, self.dtype)
         leaves = jax.tree.leaves(values)
         return leaves[0] if len(leaves) == 1 else flatten(leaves, self.dtype)

@@ -27,7 +27,9 @@ class Control(NamedTuple):
 
     @staticmethod
     def at_rest(zeros: Array) -> "Control":
-        return Control(zeros, zeros + 1, zeros, zeros, zeros, jnp.zeros(zeros.shape, jnp.int32), zeros)
+        return Control(
+            zeros, zeros + 1, zeros, zeros, zeros, jnp.zeros(zeros.shape, jnp.int32), zeros
+        )
 
 
 def smooth(control: Control, values: Array) -> Array:
@@ -40,7 +42,11 @@ def adapt_penalty(control: Control, errors: Array) -> Control:
     The penalty rises while an error keeps its sign and does not fall. It sinks back once the
     error is lost in the noise, since a penalty on noisy values also biases the gradient.
     """
-    total, squares, visits = control.total + errors, control.total_squares + errors**2, control.visits + 1
+    total, squares, visits = (
+        control.total + errors,
+        control.total_squares + errors**2,
+        control.visits + 1,
+    )
     mean = total / WINDOW
     variance = jnp.maximum(squares / WINDOW - mean**2, 0)
     is_real = (mean**2 > SIGNIFICANT**2 * variance / WINDOW) & (mean * control.last_mean > 0)

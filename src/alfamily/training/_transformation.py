@@ -74,7 +74,9 @@ def constrained(
     """
     method = PHR() if method is None else method
     if not isinstance(method, MultiplierMethod) or isinstance(method, SmoothedSIP):
-        raise TypeError(f"method must have a term for each constraint, as al.PHR() has, but is {method!r:.100}.")
+        raise TypeError(
+            f"method must have a term for each constraint, as al.PHR() has, but is {method!r:.100}."
+        )
     if ineq is None and eq is None:
         raise ValueError("Give example values of the constraints, as in ineq=jnp.zeros(3).")
     for name, value in (("penalty", penalty), ("multiplier_rate", multiplier_rate)):
@@ -97,7 +99,9 @@ def constrained(
     def init(params: optax.Params) -> ConstrainedState:
         zeros, steps = jnp.zeros(is_ineq.size, dtype), jnp.zeros((), jnp.int32)
         control = jax.tree.map(jnp.copy, Control.at_rest(zeros))  # separate buffers can be donated
-        return ConstrainedState(primal.init(params), steps, penalty_at(steps), control, dual.init(zeros), constraints)
+        return ConstrainedState(
+            primal.init(params), steps, penalty_at(steps), control, dual.init(zeros), constraints
+        )
 
     def update(
         updates: optax.Updates,
@@ -112,22 +116,30 @@ def constrained(
     ) -> tuple[optax.Updates, ConstrainedState]:
         kinds = (("ineq", ineq, ineq_index, constraints.ineq), ("eq", eq, eq_index, constraints.eq))
         found = [_values.by_row(_values.read(*kind, dtype), kind[-1].size) for kind in kinds]
-        values, seen = (jax.lax.stop_gradient(jnp.concatenate(parts)) for parts in zip(*found, strict=True))
+        values, seen = (
+            jax.lax.stop_gradient(jnp.concatenate(parts)) for parts in zip(*found, strict=True)
+        )
 
         old = state.control
         rho = state.penalty * old.growth
         ascent = values if has_own_optimizer else rho * values
         change, dual_state = dual.update(-ascent, state.multiplier_optimizer, old.multipliers)
         smoothed = smooth(old, values)
-        moved = (old.multipliers + change + proportional_gain * (smoothed - old.smoothed)).astype(dtype)
-        new = old._replace(multipliers=jnp.where(is_ineq, jnp.maximum(moved, 0), moved), smoothed=smoothed)
+        moved = (old.multipliers + change + proportional_gain * (smoothed - old.smoothed)).astype(
+            dtype
+        )
+        new = old._replace(
+            multipliers=jnp.where(is_ineq, jnp.maximum(moved, 0), moved), smoothed=smoothed
+        )
         if adaptive:
             new = adapt_penalty(new, jnp.where(is_ineq & (new.multipliers == 0), 0, values))
 
         updates, inner = primal.update(updates, state.inner, params, **extra)
         steps = jnp.asarray(optax.safe_increment(state.steps))
         control = select(seen & jnp.isfinite(moved), new, old)
-        return updates, ConstrainedState(inner, steps, penalty_at(steps), control, dual_state, constraints)
+        return updates, ConstrainedState(
+            inner, steps, penalty_at(steps), control, dual_state, constraints
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -159,8 +171,24 @@ def penalty(
     constraints, control = own.constraints, own.control
     dtype, split = control.multipliers.dtype, constraints.ineq.size
     kinds = (
-        ("ineq", ineq, ineq_proxy, ineq_index, constraints.ineq, slice(split), constraints.method.inequality_term),
-        ("eq", eq, eq_proxy, eq_index, constraints.eq, slice(split, None), constraints.method.equality_term),
+        (
+            "ineq",
+            ineq,
+            ineq_proxy,
+            ineq_index,
+            constraints.ineq,
+            slice(split),
+            constraints.method.inequality_term,
+        ),
+        (
+            "eq",
+            eq,
+            eq_proxy,
+            eq_index,
+            constraints.eq,
+            slice(split, None),
+            constraints.method.equality_term,
+        ),
     )
     total = jnp.zeros((), dtype)
     for name, given, proxy, index, layout, part, term in kinds:
@@ -168,7 +196,11 @@ def penalty(
         if proxy is not None:
             stand_in, _ = _values.read(f"{name}_proxy", proxy, index, layout, dtype)
             values = jax.lax.stop_gradient(values) + (stand_in - jax.lax.stop_gradient(stand_in))
-        y, rho, usable = control.multipliers[part], own.penalty * control.growth[part], jnp.isfinite(values)
+        y, rho, usable = (
+            control.multipliers[part],
+            own.penalty * control.growth[part],
+            jnp.isfinite(values),
+        )
         if rows is not None:
             y, rho, usable = y[rows], rho[rows], usable & (rows < layout.size)
         total += jnp.sum(jnp.where(usable, term(jnp.where(usable, values, 0), y, rho), 0))
@@ -180,7 +212,9 @@ def multipliers(state: optax.OptState) -> TrainingMultipliers:
     own = _own_state(state)
     constraints, flat = own.constraints, own.control.multipliers
     split = constraints.ineq.size
-    return TrainingMultipliers(constraints.ineq.unflatten(flat[:split]), constraints.eq.unflatten(flat[split:]))
+    return TrainingMultipliers(
+        constraints.ineq.unflatten(flat[:split]), constraints.eq.unflatten(flat[split:])
+    )
 
 
 def _own_state(state: optax.OptState) -> ConstrainedState:

@@ -16,12 +16,16 @@ class Values(NamedTuple):
 
 
 def as_arrays(tree: Any) -> Any:
-    return jax.tree.map(jnp.asarray, tree, is_leaf=lambda node: type(node) is list and is_numbers(node))
+    return jax.tree.map(
+        jnp.asarray, tree, is_leaf=lambda node: type(node) is list and is_numbers(node)
+    )
 
 
 def read(name: str, given: Any, index: Any, layout: Layout, dtype: Any) -> Values:
     if given is None and layout.size:
-        raise ValueError(f"The optimiser was built with {name}=, so {name}= must be given here too.")
+        raise ValueError(
+            f"The optimiser was built with {name}=, so {name}= must be given here too."
+        )
     leaves, structure = jax.tree.flatten(as_arrays(given))
     if structure != layout.structure:
         raise ValueError(
@@ -68,5 +72,8 @@ def by_row(given: Values, count: int) -> tuple[Array, Array]:
     values = jnp.where(seen, given.values, 0)
     if given.rows is None:
         return values, seen
-    totals, visits = (jnp.zeros(count, values.dtype).at[given.rows].add(a, mode="drop") for a in (values, seen.astype(values.dtype)))
+    totals, visits = (
+        jnp.zeros(count, values.dtype).at[given.rows].add(a, mode="drop")
+        for a in (values, seen.astype(values.dtype))
+    )
     return totals / jnp.maximum(visits, 1), visits > 0

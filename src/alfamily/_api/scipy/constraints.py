@@ -52,7 +52,10 @@ def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         bounds = Bounds()
     elif not isinstance(bounds, Bounds):
-        pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in bounds]
+        pairs = [
+            (-np.inf if low is None else low, np.inf if high is None else high)
+            for low, high in bounds
+        ]
         bounds = Bounds(*np.array(pairs, float).reshape(-1, 2).T)
     return _limits("bounds", bounds.lb, bounds.ub, n)
 
@@ -75,14 +78,20 @@ def _read_one(constraint: Any, adapter: Adapter) -> Limited:
             f"A constraint must be a dict, a LinearConstraint or a NonlinearConstraint, but is {constraint!r:.100}."
         )
     if np.any(constraint.keep_feasible):
-        warnings.warn("alfamily keeps only bounds feasible; keep_feasible is ignored.", OptimizeWarning, stacklevel=5)
+        warnings.warn(
+            "alfamily keeps only bounds feasible; keep_feasible is ignored.",
+            OptimizeWarning,
+            stacklevel=5,
+        )
     return Limited(function, *_limits("a constraint's limits", constraint.lb, constraint.ub, size))
 
 
 def _from_dict(constraint: dict) -> NonlinearConstraint:
     kind, args = str(constraint.get("type")).lower(), constraint.get("args", ())
     if kind not in ("eq", "ineq") or "fun" not in constraint:
-        raise ValueError(f"A constraint dict needs a 'fun', and a 'type' of 'eq' or 'ineq', but is {constraint!r:.100}.")
+        raise ValueError(
+            f"A constraint dict needs a 'fun', and a 'type' of 'eq' or 'ineq', but is {constraint!r:.100}."
+        )
     fun, jac = constraint["fun"], constraint.get("jac")
     with_args: Any = (lambda x: jac(x, *args)) if callable(jac) else "3-point"
     return NonlinearConstraint(lambda x: fun(x, *args), 0, 0 if kind == "eq" else np.inf, with_args)
@@ -90,7 +99,9 @@ def _from_dict(constraint: dict) -> NonlinearConstraint:
 
 def _product(matrix: Any, n: int) -> Callable:
     if matrix.shape[1] != n:
-        raise ValueError(f"A LinearConstraint has {matrix.shape[1]} columns, but x0 has {n} entries.")
+        raise ValueError(
+            f"A LinearConstraint has {matrix.shape[1]} columns, but x0 has {n} entries."
+        )
     if not scipy.sparse.issparse(matrix):
         return lambda x: jnp.asarray(np.asarray(matrix, float)) @ x
     entries = scipy.sparse.coo_array(matrix, dtype=float)

@@ -18,7 +18,7 @@ SECOND_STEP = 1e-4
 class Adapter:
     """Wraps the functions of one problem, and keeps what happened while they ran on the host."""
 
-    def __init__(self, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray):
+    def __init__(self, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self.x0, self.lower, self.upper = np.clip(x0, lower, upper), lower, upper
         self.uses_differences = False
         self.error: BaseException | None = None
@@ -35,7 +35,9 @@ class Adapter:
 
         return call
 
-    def wrap(self, function: Callable, jac: Any, hessp: Callable | None = None) -> tuple[Callable, int]:
+    def wrap(
+        self, function: Callable, jac: Any, hessp: Callable | None = None
+    ) -> tuple[Callable, int]:
         """A JAX function of x that returns a vector, and that vector's size."""
 
         def traced(x: Array) -> Array:
@@ -48,7 +50,9 @@ class Adapter:
             return self._on_host(function, jac if callable(jac) else None, hessp, size), size
         return traced, jax.eval_shape(traced, self.x0).size
 
-    def _on_host(self, function: Callable, jac: Callable | None, hessp: Callable | None, size: int) -> Callable:
+    def _on_host(
+        self, function: Callable, jac: Callable | None, hessp: Callable | None, size: int
+    ) -> Callable:
         n = self.x0.size
         self.uses_differences |= jac is None
 
@@ -57,27 +61,39 @@ class Adapter:
 
         def jacobian(x: np.ndarray) -> np.ndarray:
             if jac is None:
-                return np.stack([self._difference(value, x, j, FIRST_STEP) for j in range(n)], axis=1)
+                return np.stack(
+                    [self._difference(value, x, j, FIRST_STEP) for j in range(n)], axis=1
+                )
             found = jac(x.copy())
-            return np.asarray(found.toarray() if scipy.sparse.issparse(found) else found, float).reshape(size, n)
+            return np.asarray(
+                found.toarray() if scipy.sparse.issparse(found) else found, float
+            ).reshape(size, n)
 
         def bend(x: np.ndarray, direction: np.ndarray) -> np.ndarray:
             if hessp is not None:
                 return np.asarray(hessp(x.copy(), direction.copy()), float).reshape(size, n)
             step = SECOND_STEP if jac is None else FIRST_STEP
-            parts = (direction[j] * self._difference(jacobian, x, j, step) for j in np.flatnonzero(direction))
+            parts = (
+                direction[j] * self._difference(jacobian, x, j, step)
+                for j in np.flatnonzero(direction)
+            )
             return sum(parts, np.zeros((size, n)))
 
         def calling(host: Callable, *shape: int) -> Callable:
             safe = self.guarded(host, np.full(shape, np.nan))
             return lambda *given: host_call(safe, jax.ShapeDtypeStruct(shape, np.float64), *given)
 
-        first, outer = jax.custom_jvp(calling(jacobian, size, n)), jax.custom_jvp(calling(value, size))
+        first, outer = (
+            jax.custom_jvp(calling(jacobian, size, n)),
+            jax.custom_jvp(calling(value, size)),
+        )
         first.defjvp(lambda x, dx: (first(*x), calling(bend, size, n)(*x, *dx)))
         outer.defjvp(lambda x, dx: (outer(*x), first(*x) @ dx[0]))
         return outer
 
-    def _difference(self, function: Callable, x: np.ndarray, j: int, relative_step: float) -> np.ndarray:
+    def _difference(
+        self, function: Callable, x: np.ndarray, j: int, relative_step: float
+    ) -> np.ndarray:
         """A derivative along axis j, of second order, from points that stay within the bounds."""
         behind, ahead = x[j] - self.lower[j], self.upper[j] - x[j]
         step = min(relative_step * max(1, abs(x[j])), max(behind, ahead) / 2)

@@ -18,7 +18,16 @@ from .functions import Adapter
 TOL_WITH_DIFFERENCES = 1e-6
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it
 # These tune SciPy's own algorithms, and mean nothing here.
-IGNORED_OPTIONS = {"ftol", "xtol", "gtol", "eps", "barrier_tol", "iprint", "verbose", "finite_diff_rel_step"}
+IGNORED_OPTIONS = {
+    "ftol",
+    "xtol",
+    "gtol",
+    "eps",
+    "barrier_tol",
+    "iprint",
+    "verbose",
+    "finite_diff_rel_step",
+}
 
 
 def scipy_method(
@@ -59,13 +68,17 @@ def scipy_method(
         ```
     """
     if unknown := sorted(set(options) - IGNORED_OPTIONS):
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     x0 = np.atleast_1d(np.asarray(x0, float))
     lower, upper = read_bounds(bounds, x0.size)
     adapter = Adapter(x0, lower, upper)
     with jax.enable_x64(True):
         gradient = (lambda x: jac(x, *args)) if callable(jac) else None
-        objective, _ = adapter.wrap(lambda x: fun(x, *args), gradient, _hessian_product(hess, hessp, args))
+        objective, _ = adapter.wrap(
+            lambda x: fun(x, *args), gradient, _hessian_product(hess, hessp, args)
+        )
         limited = read_constraints(constraints, adapter)
         watcher = _Watcher(callback)
         solution = minimize(
@@ -84,7 +97,9 @@ def scipy_method(
     if adapter.error is not None:
         raise adapter.error
     if watcher.has_stopped:
-        result.update(success=False, status=STOPPED_BY_CALLBACK, message="`callback` asked to stop.")
+        result.update(
+            success=False, status=STOPPED_BY_CALLBACK, message="`callback` asked to stop."
+        )
     if disp or options.get("verbose"):
         print(f"{result.message}\n    Objective: {result.fun}\n    Iterations: {result.nit}")
     return result
@@ -99,7 +114,7 @@ def _hessian_product(hess: Any, hessp: Any, args: tuple) -> Callable | None:
 class _Watcher:
     """Calls a SciPy callback once after each step, in the form that its signature asks for."""
 
-    def __init__(self, callback: Any):
+    def __init__(self, callback: Any) -> None:
         self.callback, self.last_step, self.has_stopped = callback, 0, False
         try:
             self.parameters = dict(inspect.signature(callback).parameters)
@@ -110,8 +125,14 @@ class _Watcher:
         if step <= self.last_step:
             return False
         self.last_step, x = step, np.array(entry.x)
-        state = OptimizeResult(x=x, fun=float(entry.fun), nit=step, constr_violation=float(entry.feasibility))
-        required = [p for p in self.parameters.values() if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+        state = OptimizeResult(
+            x=x, fun=float(entry.fun), nit=step, constr_violation=float(entry.feasibility)
+        )
+        required = [
+            p
+            for p in self.parameters.values()
+            if p.default is p.empty and p.kind is not p.VAR_KEYWORD
+        ]
         try:
             if set(self.parameters) == {"intermediate_result"}:
                 self.callback(intermediate_result=state)

@@ -33,7 +33,9 @@ class Damping(eqx.Module):
 
     def raised(self, hessian_size: Array) -> "Damping":
         """After a matrix that was not positive definite."""
-        known = jnp.where(self.shift < self.sufficient / 20, self.sufficient / SHIFT_GROWTH, self.sufficient)
+        known = jnp.where(
+            self.shift < self.sufficient / 20, self.sufficient / SHIFT_GROWTH, self.sufficient
+        )
         guess = jnp.where(known > 0, known, LEAST_FIRST_SHIFT + FIRST_SHIFT * hessian_size)
         shift = jnp.maximum(SHIFT_GROWTH * self.shift, guess)
         return Damping(shift, self.sufficient, scalar(SHIFT_DECAY, shift))

@@ -17,6 +17,7 @@ from ..._linalg.interface import Derivatives, holding
 from ..._problem.arrays import epsilon, largest
 from ..._problem.problem import Problem
 
+CORRECTION_ACCURACY = 0.3
 ROUNDING = 10.0  # units in the last place, of each term of the merit function
 DRIFT = 1e-2  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
 
@@ -60,7 +61,9 @@ def error(problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -
     dual = here.gradient + here.pull(at.y) - jnp.sum(box.inward * at.z, axis=0)
     primal = slack_residual(problem, here.rows, at.slack) - sub.softness * (at.y - sub.estimate)
     centring = jnp.where(box.walls, at.z * box.gaps(at.x) - sub.barrier, 0)
-    in_multipliers = largest(jnp.where(box.fixed, 0, dual), centring, at.slack * y_ineq - sub.barrier)
+    in_multipliers = largest(
+        jnp.where(box.fixed, 0, dual), centring, at.slack * y_ineq - sub.barrier
+    )
     return jnp.maximum(in_multipliers / jnp.maximum(1, largest(at.y) / 100), largest(primal))
 
 
@@ -84,22 +87,22 @@ def newton(
     solve = here.factor(
         diagonal=holding(box.fixed, jnp.sum(at.z * per_gap, axis=0) + shift),
         weights=1 / (sub.softness + padded(problem, at.slack * per_y)),
-        accuracy=jnp.minimum(0.1, jnp.sqrt(sub.barrier)),
     )
 
-    def complete(dx: Array, dy: Array, ds_alone: Array | float, dz_alone: Array | float):
+    def complete(dx: Array, dy: Array, ds_alone: Array | float, dz_alone: Array | float) -> Variables:
         dx = jnp.where(box.fixed, 0, dx)
         ds = ds_alone - at.slack * per_y * dy[:n_ineq]
         dz = jnp.where(box.walls, dz_alone - at.z * per_gap * box.inward * dx[None], 0)
         return Variables(dx, ds, dy, dz)
 
     def correction(row_error: Array) -> Variables:
-        step = solve(jnp.zeros_like(at.x), row_error)
+        step = solve(jnp.zeros_like(at.x), row_error, CORRECTION_ACCURACY)
         return complete(step.dx, step.dy, 0, 0)
 
     residual = here.rows + padded(problem, sub.barrier * per_y)
     residual -= sub.softness * (at.y - sub.estimate)
-    step = solve(barrier_gradient(problem, sub, at.x, here) + here.pull(at.y), residual)
+    accuracy = jnp.minimum(0.1, jnp.sqrt(jnp.sqrt(sub.barrier)))
+    step = solve(barrier_gradient(problem, sub, at.x, here) + here.pull(at.y), residual, accuracy)
     ds_alone, dz_alone = sub.barrier * per_y - at.slack, sub.barrier * per_gap - at.z
     return Newton(complete(step.dx, step.dy, ds_alone, dz_alone), step.definite, correction)
 
@@ -115,7 +118,7 @@ def best_slack(problem: Problem, sub: Subproblem, rows: Array) -> Array:
 class Merit:
     """`f + e·(c+s) + |c+s|²/2σ - μ Σ log`, as a change from the current iterate."""
 
-    def __init__(self, problem: Problem, sub: Subproblem, at: Variables, here: Derivatives):
+    def __init__(self, problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -> None:
         self.problem, self.sub, self.at, self.here = problem, sub, at, here
         self.residual = slack_residual(problem, here.rows, at.slack)
         self.pressure = sub.estimate + self.residual / sub.softness

@@ -7,9 +7,9 @@ from jax import Array
 
 from ..._linalg.interface import Derivatives
 from ..._problem.arrays import all_finite, epsilon, largest, scalar, select
+from ..._problem.counts import Counts
 from ..._problem.options import require_positive
 from ..._problem.problem import Point, Problem
-from ..._problem.counts import Counts
 from ..interface import Method, Report, Start, State, Targets
 from . import equations, schedule
 from .damping import Damping, curvature_along
@@ -94,7 +94,9 @@ class PrimalDual(Method[PrimalDualState]):
         at = state.at
         state, exhausted = tighten(problem, state, here, targets)
         curvatures = here.hessian_sizes(jnp.ones_like(at.x))
-        newton = equations.newton(problem, state.subproblem, at, here, state.damping.diagonal(curvatures))
+        newton = equations.newton(
+            problem, state.subproblem, at, here, state.damping.diagonal(curvatures)
+        )
         merit = Merit(problem, state.subproblem, at, here)
         trial = try_step(merit, newton, state.reach)
 
@@ -103,12 +105,16 @@ class PrimalDual(Method[PrimalDualState]):
         is_accepted = is_definite & trial.decreases(state.allowance + rounding)
         is_accepted &= trial.infeasibility <= ASTRAY**2 * state.worst_infeasibility
         is_accepted |= is_definite & (state.reach == 0)
-        accepted = accept(problem, state, trial, curvature_along(here, newton.direction.x), rounding)
+        accepted = accept(
+            problem, state, trial, curvature_along(here, newton.direction.x), rounding
+        )
         new = select(is_accepted, accepted, retry(state, trial, is_definite, largest(curvatures)))
 
         # The trial saw values only. If a derivative turns out not to be finite, go half way back.
         is_defined = all_finite(here.gradient + here.pull(at.y))
-        halfway = replace(state, at=replace(at, x=(at.x + state.previous_x) / 2), is_retry=jnp.asarray(True))
+        halfway = replace(
+            state, at=replace(at, x=(at.x + state.previous_x) / 2), is_retry=jnp.asarray(True)
+        )
         stalled = exhausted | ~(state.damping.shift < LARGEST_SHIFT)
         report = Report(is_accepted | ~is_defined, stalled, Counts.of(values=2))
         return select(is_defined, new, halfway), report
@@ -120,7 +126,9 @@ def first_variables(problem: Problem, start: Start, barrier: Array) -> Variables
     slack = jnp.maximum(-start.rows[:n_ineq], FIRST_SLACK * start.distance)
     y_ineq = jnp.maximum(y[:n_ineq], jnp.minimum(barrier / slack, LARGEST_FIRST_MULTIPLIER))
     gaps = box.gaps(x)
-    pressing = jnp.where((start.distance < 1) & (gaps < barrier), box.inward * start.lagrangian_gradient[None], 0)
+    pressing = jnp.where(
+        (start.distance < 1) & (gaps < barrier), box.inward * start.lagrangian_gradient[None], 0
+    )
     z = jnp.where(box.walls, jnp.maximum(jnp.minimum(barrier / gaps, 1e3), pressing), 0)
     return Variables(x, slack, jnp.concatenate([y_ineq, y[n_ineq:]]), z)
 
@@ -161,7 +169,9 @@ def accept(
     problem: Problem, state: PrimalDualState, trial: Trial, curvature: Array, rounding: Array
 ) -> PrimalDualState:
     sub, x = state.subproblem, state.at.x
-    is_tiny = jnp.all(jnp.abs(trial.x - x) <= 10 * epsilon(x) * jnp.abs(x)) & (trial.length >= jnp.minimum(state.reach, 1))
+    is_tiny = jnp.all(jnp.abs(trial.x - x) <= 10 * epsilon(x) * jnp.abs(x)) & (
+        trial.length >= jnp.minimum(state.reach, 1)
+    )
     is_flat = is_tiny | (jnp.abs(trial.slope) <= rounding / 10)
     # A merit function that is straight along the whole step may well fall for ever.
     is_straight = ~is_flat & (state.reach >= 1) & (jnp.abs(trial.achieved - 1) < 1e-3)
@@ -169,10 +179,16 @@ def accept(
     return replace(
         state,
         at=advance(problem, sub, state.at, trial),
-        subproblem=replace(sub, softness=jnp.where(is_astray, schedule.stiffer(sub.softness), sub.softness)),
-        damping=state.damping.after_step(state.reach < 1, (curvature + state.damping.shift) / trial.length),
+        subproblem=replace(
+            sub, softness=jnp.where(is_astray, schedule.stiffer(sub.softness), sub.softness)
+        ),
+        damping=state.damping.after_step(
+            state.reach < 1, (curvature + state.damping.shift) / trial.length
+        ),
         reach=jnp.where(is_straight, 10 * jnp.maximum(trial.length, 0.1), 1),
-        allowance=jnp.where(is_astray | is_flat, 0, MEMORY * jnp.maximum(0, state.allowance - trial.merit_change)),
+        allowance=jnp.where(
+            is_astray | is_flat, 0, MEMORY * jnp.maximum(0, state.allowance - trial.merit_change)
+        ),
         worst_infeasibility=jnp.where(is_astray, trial.infeasibility, state.worst_infeasibility),
         previous_x=x,
         is_flat=is_flat,
@@ -180,7 +196,9 @@ def accept(
     )
 
 
-def retry(state: PrimalDualState, trial: Trial, is_definite: Array, hessian_size: Array) -> PrimalDualState:
+def retry(
+    state: PrimalDualState, trial: Trial, is_definite: Array, hessian_size: Array
+) -> PrimalDualState:
     """Stay, and take a shorter step next, or a larger shift if the matrix was not definite."""
     shorter = jnp.where(state.reach > 1, 1, state.reach * trial.shortening())
     raised = state.damping.raised(hessian_size)
