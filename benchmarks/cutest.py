@@ -1,4 +1,4 @@
-"""Reliability and single-solve speed on CUTEst: `python -m benchmarks.cutest small PrimalDual ipopt`."""
+"""Reliability and speed on CUTEst: `python -m benchmarks.cutest small PrimalDual ipopt`."""
 
 import argparse
 import os
@@ -68,14 +68,16 @@ def summarise(rows: list[dict]) -> None:
         solved = [entry for entry in own.values() if entry["solved"]]
         print(
             f"{label}: solved {len(solved)} of {len(rows)}, "
-            f"{sum(entry['claimed'] for entry in solved)} of them with success; false successes: {false}"
+            f"{sum(entry['claimed'] for entry in solved)} claimed; false successes: {false}"
         )
     ours, peer = "PrimalDual, given", "ipopt, given"
-    if both := [row for row in rows if all(row.get(k, {}).get("solved") for k in (ours, peer))]:
+    both = [row for row in rows if all(row.get(k, {}).get("solved") for k in (ours, peer))]
+    if both and "second" in both[0][ours]:
         speed = geometric_mean(row[peer]["second"] / row[ours]["second"] for row in both)
         first = median(row[ours]["first"] / row[peer]["first"] for row in both)
         print(
-            f"A compiled call is {speed:.1f} times as fast as IPOPT's; the first takes {first:.1f} times as long."
+            f"A compiled call is {speed:.1f} times as fast as IPOPT's; "
+            f"the first takes {first:.1f} times as long."
         )
 
 
@@ -87,6 +89,7 @@ def main() -> None:
         "--varied", action="store_true", help="from moved starts, and in other units"
     )
     parser.add_argument("--float32", action="store_true", help="solve in float32, judge in float64")
+    parser.add_argument("--every", type=int, default=1, help="take only every nth problem")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--seconds", type=float, default=60, help="for one problem and one solver")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
@@ -98,7 +101,7 @@ def main() -> None:
     label = "-".join(
         [*given.solvers, *["varied"] * given.varied, *["float32"] * given.float32, given.problems]
     )
-    names = cutest_problems.names_in(given.problems)
+    names = cutest_problems.names_in(given.problems)[:: given.every]
     summarise(
         workers.run_all(
             names, label, given.jobs, given.seconds * len(given.solvers), cases_per_process=25

@@ -58,7 +58,7 @@ def load(name: str) -> Problem:
 
 
 def variations(name: str, problem: Problem) -> dict[str, Problem]:
-    """The problem from a moved start, and in other units. They share one compilation."""
+    """The problem as it is, from a moved start, and in other units. They share one compilation."""
     random, n = np.random.default_rng(zlib.crc32(name.encode())), problem.x0.size
     ones = (np.ones(n), np.ones(()), *map(np.ones, problem.row_counts))
     general = replace(
@@ -72,6 +72,7 @@ def variations(name: str, problem: Problem) -> dict[str, Problem]:
     size, *of_rows = (10 ** random.uniform(-2, 2, count) for count in (n, *problem.row_counts))
     units = (size, np.asarray(10 ** random.uniform(0, 4)), *of_rows)
     return {
+        "given": general,
         "moved": replace(general, x0=moved),
         "units": replace(
             general,

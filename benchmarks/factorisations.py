@@ -22,7 +22,8 @@ def compare(name: str, jacobian: sp.sparray) -> None:
     )
     theirs = min(timeit.repeat(lambda: splu(matrix), number=1, repeat=3))
     print(
-        f"{name}: QDLDL {1e3 * ours:.1f} ms with the pivots' signs, SuperLU {1e3 * theirs:.1f} ms without"
+        f"{name}: QDLDL {1e3 * ours:.1f} ms with the pivots' signs, "
+        f"SuperLU {1e3 * theirs:.1f} ms without"
     )
 
 

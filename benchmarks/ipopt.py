@@ -21,7 +21,7 @@ OPTIONS = {
 class Ipopt:
     """Compiles for one problem. `solve` takes it, or one that differs only in its values."""
 
-    def __init__(self, problem: Problem, sparse: bool = False):
+    def __init__(self, problem: Problem, sparse: bool = False) -> None:
         def rows(x: Any, *args: Any) -> jax.Array:
             return jnp.concatenate([problem.g(x, *args), problem.h(x, *args)])
 

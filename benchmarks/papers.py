@@ -17,8 +17,10 @@ def report(
 ) -> None:
     found = al.minimize(problem.f, start, **problem.constraints, method=method, tol=tol)
     print(
-        f"{label:<22} {problem.name:<12} from {start!s:<26} {int(found.stats.steps):>3} iterations (paper: {theirs}), "
-        f"{int(found.stats.function_evaluations):>5} evaluations, f off by {abs(found.fun - problem.fun):.0e}, "
+        f"{label:<22} {problem.name:<12} from {start!s:<26} "
+        f"{int(found.stats.steps):>3} iterations (paper: {theirs}), "
+        f"{int(found.stats.function_evaluations):>5} evaluations, "
+        f"f off by {abs(found.fun - problem.fun):.0e}, "
         f"{al.Status(int(found.status)).name}"
     )
 

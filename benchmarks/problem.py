@@ -49,7 +49,7 @@ class Problem:
 class Judge:
     """A point is solved if it is feasible, and a KKT point or as low as the best known value."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem) -> None:
         def derivatives(x: Any, *args: Any) -> tuple:
             rows = jax.jacfwd(lambda x: problem.stacked(x, *args)[1:])(x)
             return problem.stacked(x, *args), jax.grad(problem.f)(x, *args), rows

@@ -26,12 +26,21 @@ _QUIET = {"print_iter": False, "print_header": False, "print_info": False, "erro
 CASADI = {
     "ipopt": {"ipopt": {"print_level": 0, "sb": "yes"}},
     "fatrop": {"fatrop": {"print_level": 0}},
-    "alpaqa": {"alpaqa": {"alm.tolerance": 1e-7, "alm.dual_tolerance": 1e-7, "alm.print_interval": 0}},
-    "sqpmethod": {
-        "qpsol": "qrqp", "qpsol_options": _QUIET, "convexify_strategy": "regularize", "max_iter": 200,
-        "tol_pr": 1e-8, "tol_du": 1e-7, "print_header": False, "print_iteration": False, "print_status": False,
+    "alpaqa": {
+        "alpaqa": {"alm.tolerance": 1e-7, "alm.dual_tolerance": 1e-7, "alm.print_interval": 0}
     },
-}  # fmt: skip
+    "sqpmethod": {
+        "qpsol": "qrqp",
+        "qpsol_options": _QUIET,
+        "convexify_strategy": "regularize",
+        "max_iter": 200,
+        "tol_pr": 1e-8,
+        "tol_du": 1e-7,
+        "print_header": False,
+        "print_iteration": False,
+        "print_status": False,
+    },
+}
 
 
 def alfamily(problem: Problem, starts: np.ndarray, method: str) -> Run:
@@ -137,7 +146,7 @@ def main() -> None:
             if peers:
                 fastest = min(peers, key=peers.get)
                 print(
-                    f"@ {name} {method}: {peers[fastest] / own:.1f} times the fastest peer ({fastest})"
+                    f"@ {name} {method}: {peers[fastest] / own:.1f} times the best peer, {fastest}"
                 )
 
 

@@ -92,7 +92,9 @@ def landscape(
             return flatten(jax.tree.leaves(function(layout.unflatten(x), *as_args(args))), x.dtype)
 
         inside = np.clip(grid, *limits) if len(limits) else grid
-        return np.moveaxis(jax.vmap(jax.vmap(rows))(jnp.asarray(inside, answer.dtype)), -1, 0)
+        return np.array(jax.vmap(jax.vmap(rows))(jnp.asarray(inside, answer.dtype))).transpose(
+            2, 0, 1
+        )
 
     axes, values = np.moveaxis(grid, -1, 0), np.ma.masked_where(outside > 0, on_grid(f)[0])
     levels = np.unique(np.nanquantile(values.compressed(), np.linspace(0.01, 0.97, 14)))
@@ -141,12 +143,12 @@ def basins(
     size, is_left = np.clip(2e4 / count, 2, 30), np.array(runs.solutions.success)
     for rank, minimum in enumerate(runs.distinct(by=by)[:_COLOURS]):
         colour = f"C{rank + (rank >= 7)}"  # C7 is grey
-        ax.scatter(*starts[minimum.indices].T, size, colour, alpha=0.6, linewidths=0)
+        ax.scatter(*starts[minimum.indices].T, s=size, color=colour, alpha=0.6, linewidths=0)
         label = f"f = {float(minimum.fun):.5g} ({minimum.count})"
         ax.scatter(
             *ends[minimum.indices[0]],
-            220,
-            colour,
+            s=220,
+            color=colour,
             marker="*",
             edgecolors="black",
             zorder=3,
@@ -155,10 +157,16 @@ def basins(
         is_left[minimum.indices] = False
     if is_left.any():
         ax.scatter(
-            *starts[is_left].T, size, "0.7", linewidths=0, label=f"higher minima ({is_left.sum()})"
+            *starts[is_left].T,
+            s=size,
+            color="0.7",
+            linewidths=0,
+            label=f"higher minima ({is_left.sum()})",
         )
     if (failed := ~np.asarray(runs.solutions.success)).any():
-        ax.scatter(*starts[failed].T, size, "black", marker="x", label=f"failed ({failed.sum()})")
+        ax.scatter(
+            *starts[failed].T, s=size, color="black", marker="x", label=f"failed ({failed.sum()})"
+        )
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax

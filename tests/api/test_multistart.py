@@ -73,9 +73,13 @@ def test_drawn_starts_fill_the_box():
 def test_a_sweep_over_args_and_bounds():
     targets, caps = np.random.default_rng(0).normal(size=(2, 200, 2))
     found = al.sweep(
-        distance, np.zeros(2), ineq=in_ball, args=(targets, 100.0), bounds=(None, caps),
+        distance,
+        np.zeros(2),
+        ineq=in_ball,
+        args=(targets, 100.0),
+        bounds=(None, caps),
         in_axes={"args": (0, None), "bounds": (None, 0)},
-    )  # fmt: skip
+    )
     assert found.success.all()
     assert_allclose(found.x, np.minimum(targets, caps), atol=1e-5)
 
@@ -87,8 +91,13 @@ def test_a_sweep_over_args_and_bounds():
 )
 def test_other_methods_run_in_lanes_on_a_pytree(method):
     runs = al.multistart(
-        lambda p: p["a"] + p["b"], 40, eq=lambda p: p["a"] ** 2 + p["b"] ** 2 - 2, ineq=lambda p: p["a"] - 3,
-        bounds=({"a": -2, "b": -0.5}, {"a": 2, "b": 2}), method=method, tol=1e-6,
-    )  # fmt: skip
+        lambda p: p["a"] + p["b"],
+        40,
+        eq=lambda p: p["a"] ** 2 + p["b"] ** 2 - 2,
+        ineq=lambda p: p["a"] - 3,
+        bounds=({"a": -2, "b": -0.5}, {"a": 2, "b": 2}),
+        method=method,
+        tol=1e-6,
+    )
     assert runs.solutions.success.all()
     assert_allclose([runs.best.x["a"], runs.best.x["b"]], [-jnp.sqrt(1.75), -0.5], atol=1e-5)

@@ -11,6 +11,7 @@ from scipy.optimize import (
     NonlinearConstraint,
     OptimizeWarning,
     minimize,
+    minimize_scalar,
     rosen,
     rosen_der,
     rosen_hess,
@@ -42,7 +43,8 @@ def test_the_tutorial_for_trust_constr():
     }
     ours = minimize(rosen, [0.5, 0], method=al.scipy_method, **problem)
     assert ours.success and type(ours.x) is np.ndarray and ours.x.dtype == np.float64
-    assert_allclose(ours.x, [0.41494531, 0.17010937], atol=1e-6)
+    along_the_equality = minimize_scalar(lambda a: rosen([a, 1 - 2 * a]), (0.3, 0.5), tol=1e-12).x
+    assert_allclose(ours.x, [along_the_equality, 1 - 2 * along_the_equality], atol=1e-7)
     straight.A = straight.A.toarray()
     theirs = minimize(rosen, [0.5, 0], method="trust-constr", tol=1e-10, **problem)
     assert_allclose(np.concatenate(ours.v), np.concatenate(theirs.v), atol=1e-4)
@@ -57,9 +59,15 @@ def test_dicts_with_args_and_a_callback(capsys):
     )
     seen = []
     result = minimize(
-        lambda x, a: (x[0] - 1) ** 2 + (x[1] - a) ** 2, (2, 0), args=(2.5,), method=al.scipy_method,
-        bounds=((0, None), (0, None)), constraints=constraints, callback=seen.append, options={"disp": True, "ftol": 1e-9},
-    )  # fmt: skip
+        lambda x, a: (x[0] - 1) ** 2 + (x[1] - a) ** 2,
+        (2, 0),
+        args=(2.5,),
+        method=al.scipy_method,
+        bounds=((0, None), (0, None)),
+        constraints=constraints,
+        callback=seen.append,
+        options={"disp": True, "ftol": 1e-9},
+    )
     assert_allclose(result.x, [1.4, 1.7], atol=1e-7)
     assert_allclose(result.multipliers, [0.8, 0, 0], atol=1e-7)
     assert len(seen) == result.nit and np.array_equal(seen[-1], result.x)

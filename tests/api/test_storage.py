@@ -63,7 +63,7 @@ def test_cut_damaged_foreign_and_newer_files_are_refused(solution, tmp_path):
     flipped = whole.replace(np.asarray(solution.x).tobytes(), bytes(32))
     for content in (b"", whole[:100], whole[:-30], flipped, b"x,y\n1,2\n"):
         path.write_bytes(content)
-        with pytest.raises(ValueError, match="not written by al.save, or has been cut"):
+        with pytest.raises(ValueError, match=r"not written by al\.save, or has been cut"):
             al.load(path)
     np.savez(path, x=np.ones(2))
     with pytest.raises(ValueError, match="not written by"):

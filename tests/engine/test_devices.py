@@ -1,5 +1,7 @@
+import re
 import signal
 import socket
+import textwrap
 import time
 
 import jax
@@ -8,7 +10,7 @@ import pytest
 
 import alfamily as al
 from alfamily._engine import devices
-from tests.problems import HS71, METHODS, hs71, name_of, output_of, python
+from tests.problems import HS71, METHODS, ROOT, hs71, name_of, output_of, python
 
 WELLS = """
     import jax.numpy as jnp, numpy as np, alfamily as al
@@ -34,21 +36,21 @@ def test_a_mesh_gives_the_one_device_answers_for_an_uneven_batch():
     assert output_of(python(code)).split() == ["True"]
 
 
-def test_two_processes_on_loopback():
-    code = f"""
-    import sys, jax
-    jax.distributed.initialize(sys.argv[1], num_processes=2, process_id=int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
-    {WELLS}
-    found = al.multistart(wells, starts, mesh=jax.make_mesh((jax.device_count(),), ("starts",))).solutions
-    right = np.allclose(np.abs(found.x), 1, atol=1e-3) and np.mean(np.sign(found.x) == np.sign(starts)) > 0.8
-    print("result", jax.device_count(), len(found.x), right, np.asarray(found.x).tobytes().hex())
-    """
+def test_the_manuals_recipe_with_two_processes_on_loopback():
+    (recipe,) = re.findall(
+        r'```python title="distributed.py"\n(.*?)```', (ROOT / "docs/batches.md").read_text(), re.S
+    )
+    code = recipe + textwrap.dedent("""
+        x = np.asarray(runs.solutions.x)
+        right = np.allclose(np.abs(x), 1, atol=1e-3) and np.mean(x * starts > 0) > 0.8
+        print("result", jax.device_count(), len(x), right, x.tobytes().hex())
+    """)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    processes = [python(code, address, rank) for rank in (0, 1)]
+    processes = [python(code, address, 2, rank) for rank in (0, 1)]
     first, second = (output_of(process).split("result")[1].split()[:4] for process in processes)
-    assert first == second and first[:3] == ["2", "37", "True"]
+    assert first == second and first[:3] == ["2", "101", "True"]
 
 
 def test_ctrl_c_stops_the_handing_out_of_chunks():

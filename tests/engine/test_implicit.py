@@ -45,9 +45,11 @@ def test_every_method_under_vmap_and_jit(method):
 def test_bounds_closed_over_arrays_and_redundant_rows():
     def answer(target, cap, total):
         solution = al.minimize(
-            lambda x: jnp.sum((x - target) ** 2) / 2, jnp.zeros(3),
-            eq=lambda x: jnp.array([1.0, 2.0]) * (jnp.sum(x) - total), bounds=(None, cap),
-        )  # fmt: skip
+            lambda x: jnp.sum((x - target) ** 2) / 2,
+            jnp.zeros(3),
+            eq=lambda x: jnp.array([1.0, 2.0]) * (jnp.sum(x) - total),
+            bounds=(None, cap),
+        )
         return solution.x, solution.multipliers.upper[0]
 
     def by_formula(target, cap, total):
@@ -63,9 +65,14 @@ def test_bounds_closed_over_arrays_and_redundant_rows():
 def test_against_finite_differences_on_a_nonconvex_problem():
     def answer(p):
         return al.minimize(
-            lambda x, p: x[0] * x[3] * jnp.sum(x[:3]) + p[0] * x[2], jnp.array([1.0, 5, 5, 1]),
-            ineq=lambda x, p: p[1] - jnp.prod(x), eq=lambda x, p: x @ x - 40, bounds=(p[2], 5), args=(p,), tol=1e-11,
-        ).x  # fmt: skip
+            lambda x, p: x[0] * x[3] * jnp.sum(x[:3]) + p[0] * x[2],
+            jnp.array([1.0, 5, 5, 1]),
+            ineq=lambda x, p: p[1] - jnp.prod(x),
+            eq=lambda x, p: x @ x - 40,
+            bounds=(p[2], 5),
+            args=(p,),
+            tol=1e-11,
+        ).x
 
     both = jax.jit(lambda p: (answer(p), jax.jacfwd(answer)(p)))
     p = np.array([1.0, 25, 1])
@@ -80,14 +87,15 @@ def test_a_qp_layer_against_qpax():
 
     def ours(*data):
         return al.minimize(
-            lambda x, Q, q, *_: x @ Q @ x / 2 + q @ x, jnp.zeros(5), args=data,
-            eq=lambda x, Q, q, A, b, G, h: A @ x - b, ineq=lambda x, Q, q, A, b, G, h: G @ x - h,
-        ).x  # fmt: skip
+            lambda x, Q, q, *_: x @ Q @ x / 2 + q @ x,
+            jnp.zeros(5),
+            args=data,
+            eq=lambda x, Q, q, A, b, G, h: A @ x - b,
+            ineq=lambda x, Q, q, A, b, G, h: G @ x - h,
+        ).x
 
-    def gradient(layer):
-        return jax.jit(jax.grad(lambda *data: jnp.sum(jnp.sin(layer(*data))), (1, 2, 3, 4, 5)))(
-            *data
-        )
+    def gradient(layer):  # not in G, for which qpax 0.1.4 has a factor of the multiplier too many
+        return jax.jit(jax.grad(lambda *data: jnp.sum(jnp.sin(layer(*data))), (1, 2, 3, 5)))(*data)
 
     with jax.numpy_rank_promotion("allow"):
         expected = gradient(

@@ -36,11 +36,19 @@ def build(seed, rank=1):
     B = random.normal(size=(N_EQ, rank)) @ random.normal(size=(rank, N))
     y, z = np.r_[random.uniform(0.5, 2, 2), 0, 0, 0], np.eye(N)[0]
     data = {
-        "answer": answer, "A": A, "B": B, "bend": root @ root.T + np.eye(N), "miss": np.zeros(N_EQ),
-        "slope": z - y @ A - random.normal(size=N_EQ) @ B / 3, "curve": random.uniform(0, 0.3, N_INEQ),
-        "slack": np.r_[0, 0, random.uniform(0.5, 2, 3)], "unit": np.ones(N), "f_unit": np.ones(()),
-        "g_unit": np.ones(N_INEQ), "h_unit": np.ones(N_EQ),
-    }  # fmt: skip
+        "answer": answer,
+        "A": A,
+        "B": B,
+        "bend": root @ root.T + np.eye(N),
+        "miss": np.zeros(N_EQ),
+        "slope": z - y @ A - random.normal(size=N_EQ) @ B / 3,
+        "curve": random.uniform(0, 0.3, N_INEQ),
+        "slack": np.r_[0, 0, random.uniform(0.5, 2, 3)],
+        "unit": np.ones(N),
+        "f_unit": np.ones(()),
+        "g_unit": np.ones(N_INEQ),
+        "h_unit": np.ones(N_EQ),
+    }
     return data, y, random
 
 

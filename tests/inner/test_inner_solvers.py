@@ -98,6 +98,7 @@ def test_the_pattern_search_takes_no_derivative_while_it_searches():
     )
     jax.effects_barrier()
     assert_allclose(solution.x, [1, 2], atol=1e-5)
-    assert (
-        0 < len(derivatives) <= solution.stats.steps + 4 < solution.stats.function_evaluations / 10
-    )
+    # The stopping test differentiates f and the rows once each, between the searches.
+    stats = solution.stats
+    assert 0 < len(derivatives) <= 2 * stats.gradient_evaluations <= 2 * (stats.steps + 4)
+    assert stats.function_evaluations > 10 * len(derivatives)

@@ -17,21 +17,30 @@ def on_simplex(target, total):
 
 def project(target, total, **options):
     return al.minimize(
-        lambda x, *_: jnp.sum((x - target) ** 2) / 2, jnp.ones(target.size),
-        eq=lambda x, total: jnp.sum(x) - total, bounds=(0, None), args=(total,), **options,
-    )  # fmt: skip
+        lambda x, *_: jnp.sum((x - target) ** 2) / 2,
+        jnp.ones(target.size),
+        eq=lambda x, total: jnp.sum(x) - total,
+        bounds=(0, None),
+        args=(total,),
+        **options,
+    )
 
 
 @pytest.mark.parametrize(
     ("options", "path"),
-    [({}, "sparse"), ({"linear_algebra": "matrix_free"}, "matrix_free"), ({"method": al.PHR()}, "matrix_free"),
-     ({"method": al.RegularizedNewton(), "linear_algebra": "matrix_free"}, "matrix_free")],
-)  # fmt: skip
+    [
+        ({}, "sparse"),
+        ({"linear_algebra": "matrix_free"}, "matrix_free"),
+        ({"method": al.PHR()}, "matrix_free"),
+        ({"method": al.RegularizedNewton(), "linear_algebra": "matrix_free"}, "matrix_free"),
+    ],
+)
 def test_a_dense_row_with_its_derivative(options, path):
     target = np.random.default_rng(0).normal(size=20_000)
 
     def solved(total):
-        solution = project(target, total, **options)
+        # The entries nearest to their bound are accurate to about the square root of tol.
+        solution = project(target, total, tol=1e-9, **options)
         return solution.multipliers.eq, solution
 
     slope, solution = jax.jit(jax.grad(solved, has_aux=True))(5000.0)

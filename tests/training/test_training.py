@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -162,3 +164,13 @@ def test_wrong_values_are_refused(values, cure):
         al.training.penalty(state, **values)
     with pytest.raises((TypeError, ValueError), match=cure):
         optimizer.update(TARGET, state, **values)
+
+
+def test_a_state_stored_in_format_1_resumes():
+    optimizer, blank = constrained(), jnp.zeros(3, jnp.float32)
+    stored = eqx.tree_deserialise_leaves(
+        Path(__file__).with_name("state-1.eqx"), (blank, optimizer.init(blank))
+    )
+    assert stored[1].steps == 3000
+    assert_allclose(al.training.multipliers(stored[1]).ineq["caps"], [0.5, 0], atol=1e-2)
+    assert_allclose(train(optimizer, stored, np.zeros(10))[0][0], [1, 0.5, -0.5], atol=2e-3)

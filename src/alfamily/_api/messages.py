@@ -41,7 +41,7 @@ def for_one(solution: "Solution") -> str:
         )
     if status == Status.UNBOUNDED:
         return (
-            f"The objective is unbounded below: it fell to {float(solution.fun):.3g} along feasible "
+            f"f is unbounded below: it fell to {float(solution.fun):.3g} along feasible "
             "points. A constraint or a bound may be missing, or have the wrong sign."
         )
     return _unfinished(solution, status, tol)
@@ -54,7 +54,8 @@ def _unfinished(solution: "Solution", status: Status, tol: float) -> str:
     else:
         text = (
             f"Stalled after {steps} steps, short of tol={tol:g}. A function may have a kink or "
-            "noise here, or tol may be finer than rounding allows: try a larger tol, or another start."
+            "noise here, or tol may be finer than rounding allows. "
+            "Try a larger tol or another start."
         )
     if residuals.feasibility > tol:
         text += f" The point is not feasible. {_worst(solution)}"

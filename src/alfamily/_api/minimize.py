@@ -65,7 +65,8 @@ def minimize(
         linear_algebra: `"auto"`, `"dense"`, `"sparse"` or `"matrix_free"`.
         history: Whether to record each step in `solution.history`.
         verbose: Whether to print a line for each step. Or a function `(step, entry)` to call
-            instead, with one entry of a `History` whose x is flat; it returns true to stop the solve.
+            instead, with one entry of a `History` whose x is flat. If it returns true, the solve
+            stops.
 
     Returns:
         The solution. Check its `success`.
@@ -88,7 +89,10 @@ def minimize(
     if history or watcher:
         options = options._replace(history_length=(max_steps + 1) * bool(history), watcher=watcher)
     if warm_start is None:
-        start = [strongly_typed(a) if isinstance(a, jax.Array) else np.asarray(a, dtype) for a in variables]
+        start = [
+            strongly_typed(a) if isinstance(a, jax.Array) else np.asarray(a, dtype)
+            for a in variables
+        ]
     else:
         start = warm_starts.read(warm_start, model)
     kernel = model.kernel(_solve, options, flags=_flags(model, options))

@@ -122,9 +122,9 @@ _lock = threading.Lock()
 
 def model_of(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Model, list]:
     """The model of a statement, and the data to call it with."""
-    arrays, skeleton = split(statement)
-    arrays = [float(a) if type(a) is Float else strongly_typed(a) for a in arrays]
-    kinds = tuple(float if type(a) is float else (a.shape, a.dtype) for a in arrays)
+    given, skeleton = split(statement)
+    arrays: list[Any] = [float(a) if type(a) is Float else strongly_typed(a) for a in given]
+    kinds = tuple((getattr(a, "shape", None), getattr(a, "dtype", float)) for a in arrays)
     key = (skeleton, kinds, layout, dtype, jax.config.read("jax_enable_x64"))
     with _lock:
         if (model := _models.get(key)) is not None:

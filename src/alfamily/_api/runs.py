@@ -1,5 +1,6 @@
 """What a multistart returns."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -37,7 +38,8 @@ class Minimum(NamedTuple):
         return len(self.indices)
 
     def __repr__(self) -> str:
-        return f"Minimum(fun={float(self.fun):.10g}, count={self.count}, x={messages.abridged(self.x)})"
+        x = messages.abridged(self.x)
+        return f"Minimum(fun={float(self.fun):.10g}, count={self.count}, x={x})"
 
 
 class MultistartResult(eqx.Module):
@@ -81,7 +83,7 @@ class MultistartResult(eqx.Module):
             by: `"x"` tells minima apart by their points. `"fun"` does so by their values, which
                 merges the copies that a symmetry makes.
             tol: The relative difference up to which two count as the same. The default follows
-                the solves' tolerance: its square root for values, and ten times that for points.
+                the solves' tolerance: 1e-3 for points and 1e-6 for values at 1e-8.
         """
         return [Minimum(self.solutions[group[0]], group) for group in self._groups(by, tol)]
 
@@ -91,8 +93,8 @@ class MultistartResult(eqx.Module):
             raise ValueError(f'by must be "x" or "fun", but is {by!r}.')
         if is_traced(found):
             raise TypeError("distinct() needs values, so call it outside jit and vmap.")
-        if tol is None:
-            tol = min(float(np.asarray(found.tol)[0]) ** 0.5 * (10 if by == "x" else 0.01), 0.02)
+        usual = math.sqrt(np.asarray(found.tol)[0]) * (10 if by == "x" else 0.01)
+        tol = min(usual, 0.02) if tol is None else tol
         require_positive("tol", tol)
         fun, order = np.asarray(found.fun), np.flatnonzero(found.success)
         order = order[np.argsort(fun[order], kind="stable")]

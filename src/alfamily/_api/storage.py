@@ -46,7 +46,8 @@ def save(path: str | os.PathLike, result: Solution | MultistartResult) -> None:
     """Write a result to `path`. The file is replaced whole or not at all."""
     if not isinstance(result, Solution | MultistartResult):
         raise TypeError(
-            f"Call al.save(path, result) with a Solution or a MultistartResult, not {result!r:.100}."
+            f"Call al.save(path, result) with a Solution or a MultistartResult, "
+            f"not {result!r:.100}."
         )
     if is_traced(result):
         raise TypeError("save needs values, so call it outside jit and vmap.")
@@ -98,7 +99,8 @@ def load(path: str | os.PathLike, *, like: Any = None) -> Any:
             ) from None
     if result is None:
         raise ValueError(
-            f"{path} is in format {version}, and this alfamily reads up to {VERSION}. Upgrade alfamily."
+            f"{path} is in format {version}, and this alfamily reads up to {VERSION}. "
+            "Upgrade alfamily."
         )
     return result if like is None else _shaped_like(result, like)
 

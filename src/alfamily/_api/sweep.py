@@ -61,7 +61,7 @@ def sweep(
         import alfamily as al
 
         radii = jnp.array([1.0, 2.0, 3.0])
-        found = al.sweep(lambda x, r: x[0], jnp.ones(2), ineq=lambda x, r: x @ x - r**2, args=(radii,))
+        found = al.sweep(lambda x, r: x, 0.0, ineq=lambda x, r: x**2 - r**2, args=(radii,))
         assert jnp.allclose(found.fun, -radii, atol=1e-3)
         ```
     """
@@ -103,7 +103,7 @@ def sweep(
     ]
     own_data += [None] * (len(data) - len(own_data))
 
-    limits = flat_limits(lower, upper, layout, dtype, tuple((count,) * v for v in side_varies))
+    limits = flat_limits(lower, upper, layout, dtype, [(count,) * v for v in side_varies])
     own_limits = limits if limits.ndim == 3 else None
     shared_limits = limits if own_limits is None else np.zeros(limits.shape[1:], dtype)
     options, inputs = model.configure(data, shared_limits, method, linear_algebra, tol, max_steps)

@@ -7,6 +7,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 

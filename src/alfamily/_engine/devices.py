@@ -40,7 +40,7 @@ def on_threads(
     workers: int,
     report: Callable[[int], None],
 ) -> None:
-    """Call `solve(start, end)` until all is covered. XLA runs such small kernels on one core each."""
+    """Call `solve(start, end)` until all is covered. XLA gives a small kernel only one core."""
     lock, stop, handed_out = threading.Lock(), threading.Event(), 0
     x64 = jax.config.read("jax_enable_x64")  # a context manager's setting belongs to its thread
 

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Algebra, NewtonSolver, holding
-from .._problem.arrays import all_finite, by_precision, epsilon, largest, scalar, scattered
+from .._problem.arrays import by_precision, epsilon, largest, scalar, scattered
 from .._problem.box import Box
 from .._problem.problem import Point, Problem, Scale
 
@@ -102,10 +102,15 @@ def _change(
     to_scaled = scale.objective * scale.variables
     force = answer.bound_force * to_scaled
     held = problem.box.fixed | (jnp.abs(force) > problem.box.room(point.x, -force))
-    active = ~problem.is_ineq | (point.y > jnp.abs(answer.rows * scale.rows))
+    active = (point.y > jnp.abs(answer.rows * scale.rows)) | ~problem.is_ineq
 
-    def restrict(in_x: Array, in_rows: Array) -> tuple[Array, Array]:
-        return jnp.where(held, 0, in_x), jnp.where(active, in_rows, 0)
+    is_unknown, n = jnp.concatenate([~held, active]), point.x.size
+
+    def joined(in_x: Array, in_rows: Array) -> Array:
+        return jnp.where(is_unknown, jnp.concatenate([in_x, in_rows]), 0)
+
+    def parts(v: Array) -> list[Array]:
+        return jnp.split(jnp.where(is_unknown, v, 0), [n])
 
     _, by_point = jax.linearize(lambda x, y: conditions(x, y, varied), point.x, point.y)
     _, by_data = jax.jvp(partial(conditions, point.x, point.y), (varied,), (d_data,))
@@ -113,8 +118,8 @@ def _change(
     def total(dx: Array, dy: Array) -> list[Array]:
         return [a + b for a, b in zip(by_point(dx, dy), by_data, strict=True)]
 
-    def kkt_matrix(v: tuple[Array, Array]) -> tuple[Array, Array]:
-        return restrict(*by_point(*restrict(*v))[:2])
+    def kkt_matrix(v: Array) -> Array:
+        return joined(*by_point(*parts(v))[:2])
 
     moved = Box(d_limits)
     with_bounds = jnp.zeros_like(point.x)
@@ -123,8 +128,8 @@ def _change(
             jnp.where(held, jnp.where(force > 0, moved.lower, moved.upper), 0) / scale.variables
         )
     solve = _kkt_solver(problem, context.algebra, lax.stop_gradient(point), held, active)
-    residual = restrict(*total(with_bounds, jnp.zeros_like(point.y))[:2])
-    dx, dy = restrict(*lax.custom_linear_solve(kkt_matrix, residual, solve, symmetric=True))
+    residual = joined(*total(with_bounds, jnp.zeros_like(point.y))[:2])
+    dx, dy = parts(lax.custom_linear_solve(kkt_matrix, residual, solve, symmetric=True))
     dx, dy = with_bounds - dx, -dy
     d_slope, d_rows, d_fun = total(dx, dy)
     step = scale.to_user(Point(dx, dy))
@@ -160,27 +165,30 @@ def _kkt_solver(
     )
     approximate = factor(shift)
 
-    def solve(matrix: Callable, b: tuple[Array, Array]) -> tuple[Array, Array]:
-        b = (jnp.where(held, 0, b[0]), jnp.where(active, b[1], 0))
+    def solve(matrix: Callable, b: Array) -> Array:
+        b = jnp.where(jnp.concatenate([~held, active]), b, 0)
 
-        def refine(now: tuple) -> tuple:
-            v, residual, _, last, count = now
-            step = approximate(-residual[0], -residual[1], epsilon(x) ** 0.35)
-            v = (v[0] + step.dx, v[1] + step.dy)
-            residual = jax.tree.map(jnp.subtract, b, matrix(v))
-            return v, residual, last, largest(step.dx, step.dy), count + 1
+        def refine(now: _Refinement) -> _Refinement:
+            step = approximate(-now.residual[: x.size], -now.residual[x.size :], epsilon(x) ** 0.35)
+            change = jnp.concatenate([step.dx, step.dy])
+            v = now.v + change
+            return _Refinement(v, b - matrix(v), largest(change), now.change, now.steps + 1)
 
-        def improving(now: tuple) -> Array:
-            v, _, before, last, count = now
-            matters = last > epsilon(x) ** 0.75 * largest(*v)
-            return (count == 0) | (
-                matters & ((last < before) | (count < 3)) & (count < MOST_REFINEMENTS)
-            )
+        def improving(now: _Refinement) -> Array:
+            matters = now.change > epsilon(x) ** 0.75 * largest(now.v)
+            shrinks = (now.change < now.previous_change) | (now.steps < 3)
+            return matters & shrinks & (now.steps < MOST_REFINEMENTS)
 
         far = scalar(jnp.inf, x)
-        first = (jax.tree.map(jnp.zeros_like, b), b, far, far, jnp.int32(0))
-        v = lax.while_loop(improving, refine, first)[0]
-        untouched = all_finite(*b) & (largest(*b) == 0)
-        return jnp.where(untouched, 0, v[0]), jnp.where(untouched, 0, v[1])
+        first = _Refinement(jnp.zeros_like(b), b, far, far, jnp.int32(0))
+        return jnp.where(jnp.all(b == 0), 0, lax.while_loop(improving, refine, first).v)
 
     return solve
+
+
+class _Refinement(NamedTuple):
+    v: Array
+    residual: Array
+    change: Array
+    previous_change: Array
+    steps: Array

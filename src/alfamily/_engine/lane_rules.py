@@ -35,13 +35,13 @@ def spread(value: Any, width: int, shape: tuple[int, ...] | None = None) -> Arra
     return lax.broadcast_in_dim(array, (*shape, width), (*range(rank), *[len(shape)] * is_own))
 
 
-def _shape(equation: JaxprEqn) -> tuple[int, ...]:
+def result_shape(equation: JaxprEqn) -> tuple[int, ...]:
     return equation.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _elementwise(equation: JaxprEqn, width: int, *inputs: Any) -> Array:
     return equation.primitive.bind(
-        *(spread(v, width, _shape(equation)) for v in inputs), **equation.params
+        *(spread(v, width, result_shape(equation)) for v in inputs), **equation.params
     )
 
 
@@ -50,7 +50,7 @@ def _same_parameters(equation: JaxprEqn, width: int, *inputs: Any) -> Any:
 
 
 def _broadcast(equation: JaxprEqn, width: int, value: Lanes) -> Array:
-    shape = _shape(equation)
+    shape = result_shape(equation)
     return lax.broadcast_in_dim(
         value.array, (*shape, width), (*equation.params["broadcast_dimensions"], len(shape))
     )
@@ -58,7 +58,7 @@ def _broadcast(equation: JaxprEqn, width: int, value: Lanes) -> Array:
 
 def _reshape(equation: JaxprEqn, width: int, value: Lanes) -> Array | None:
     return (
-        value.array.reshape(*_shape(equation), width)
+        value.array.reshape(*result_shape(equation), width)
         if equation.params["dimensions"] is None
         else None
     )
@@ -88,7 +88,7 @@ def _gather(equation: JaxprEqn, width: int, value: Any, indices: Any) -> Array |
     given, numbers = equation.params, equation.params["dimension_numbers"]
     changed = {
         "dimension_numbers": numbers._replace(
-            offset_dims=(*numbers.offset_dims, len(_shape(equation)))
+            offset_dims=(*numbers.offset_dims, len(result_shape(equation)))
         ),
         "slice_sizes": (*given["slice_sizes"], width),
     }
@@ -127,7 +127,7 @@ def _reduction(combine: Callable) -> Callable:
 def _dot(equation: JaxprEqn, width: int, left: Any, right: Any) -> Array | None:
     """A product of two arrays that both have lanes, as a multiplication and a sum."""
     (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
-    shape, dtype = _shape(equation), equation.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
+    shape, dtype = result_shape(equation), equation.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
     left, right = spread(left, width), spread(right, width)
     summed = tuple(left.shape[axis] for axis in left_sum)
     if not 0 < math.prod(summed) <= 64 or dtype.kind != "f":
@@ -167,9 +167,10 @@ def _triangular_solve(equation: JaxprEqn, width: int, matrix: Any, rhs: Any) -> 
     return unrolled.substitute(matrix, rhs, given["transpose_a"])
 
 
-_ELEMENTWISE = """abs acos add add_any and asin atan atan2 ceil clamp convert_element_type copy cos cosh div
-    eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not
-    or pow reduce_precision rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor"""
+_ELEMENTWISE = """abs acos add add_any and asin atan atan2 ceil clamp convert_element_type copy cos
+    cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max
+    min mul ne neg not or pow reduce_precision rem round rsqrt select_n sign sin sinh sqrt square
+    stop_gradient sub tan tanh xor"""
 
 RULES: dict[str, Callable] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),

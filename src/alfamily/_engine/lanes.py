@@ -70,14 +70,14 @@ def solve_many(
 
     def one_round(now: _Round) -> _Round:
         pool = _by_blocks(
-            begin_block, runs.blank(len(starts)), (now.own, now.rows), now.count, width
+            begin_block, runs.blank(len(starts)), (now.own, now.rows), now.pending, width
         )
-        pool = _run_all(turn, runs, now.own, pool, now.count, width)
+        pool = _run_all(turn, runs, now.own, pool, now.pending, width)
         unreviewed = (now.rows, jnp.zeros(len(starts), bool))
         rows, pending = _by_blocks(
-            review_block, unreviewed, (now.own, now.rows, pool), now.count, width
+            review_block, unreviewed, (now.own, now.rows, pool), now.pending, width
         )
-        is_live = index < now.count
+        is_live = index < now.pending
         places = jnp.where(is_live, now.origins, len(starts))
         results = jax.tree.map(
             lambda whole, new: whole.at[places].set(new, mode="drop"), now.results, rows
@@ -91,7 +91,7 @@ def solve_many(
 
     rows = _by_blocks(first_block, attempts.blank(len(starts)), (own, starts), count, width)
     last = lax.while_loop(
-        lambda now: now.count > 0, one_round, _Round(rows, rows, own, index, count)
+        lambda now: now.pending > 0, one_round, _Round(rows, rows, own, index, count)
     )
     return attempts.unpack(last.results)
 
@@ -103,7 +103,7 @@ class _Round(NamedTuple):
     rows: Rows
     own: Any
     origins: Array
-    count: Array
+    pending: Array
 
 
 def _first_attempt(job: Job, x: Array) -> rounds.Attempt:

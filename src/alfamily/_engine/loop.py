@@ -119,7 +119,8 @@ def turn(job: Job, run: Run) -> Run:
     here = job.differentiate(problem, point)
     point = job.method.refine(problem, point, here)
     seen = assess(problem, frame.sizes, point, here, frame.tol)
-    state, report = job.method.step(problem, run.state, here, seen.targets)
+    targets = seen.targets._replace(feasibility_only=frame.restoring)
+    state, report = job.method.step(problem, run.state, here, targets)
 
     candidate = Best(point, seen.fun, jnp.maximum(seen.residuals.feasibility, job.tol))
     best = select(seen.finite & improves(candidate, run.best), candidate, run.best)

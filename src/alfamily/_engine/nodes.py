@@ -26,7 +26,8 @@ def peak_count(n: int) -> int:
     return min(max(n + 2, 8), 256)
 
 
-def first_nodes(n: int, components: int, dimensions: int, dtype: Any) -> np.ndarray:
+def first_nodes(n: int, components: int, dimensions: int, dtype: Any) -> Any:
+    """A NumPy array, so that it is the same inside and outside a trace."""
     on_an_axis = math.ceil((4 * peak_count(n)) ** (1 / dimensions)) + 1
     slots = np.random.default_rng(0).random((_slot_count(n, dimensions), dimensions))
     points = np.concatenate([unit_grid(on_an_axis, dimensions), slots])

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from .lane_rules import RULES, Lanes, spread
+from .lane_rules import RULES, Lanes, result_shape, spread
 
 _CALLS = {
     "jit": "jaxpr",
@@ -87,7 +87,7 @@ class _Interpreter(NamedTuple):
             return _bind(equation, inputs)
         if name == "while":
             return self.loop(parameters, inputs)
-        size = math.prod(equation.outvars[0].aval.shape) * self.width
+        size = math.prod(result_shape(equation)) * self.width
         if name not in _JOINS:
             for value in inputs:
                 if isinstance(value, Lanes) and (value.array.size < size or name in _REREADS):

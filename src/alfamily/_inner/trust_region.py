@@ -25,7 +25,7 @@ class _Face(NamedTuple):
     """The model's gradient at x."""
     decrease: Array
     free: Array
-    count: Array
+    faces: Array
     goes_on: Array
 
 
@@ -49,17 +49,17 @@ def model_step(
             now.slope + change,
             now.decrease + decrease,
             now.free & ~hit,
-            now.count + 1,
+            now.faces + 1,
             jnp.any(hit),
         )
 
     first = _Face(centre, gradient, scalar(0, centre), free, jnp.int32(0), wanted)
-    last = lax.while_loop(lambda now: now.goes_on & (now.count < MOST_FACES), next_face, first)
+    last = lax.while_loop(lambda now: now.goes_on & (now.faces < MOST_FACES), next_face, first)
     return last.x, last.decrease
 
 
 def steihaug(hessian: Operator, slope: Array, offset: Array, radius: Array, target: Array) -> Array:
-    """Conjugate gradients, until the residual is within `target` or `offset + step` leaves the ball."""
+    """Conjugate gradients, to a residual of `target` or until `offset + step` meets the ball."""
     most = min(MOST_ITERATIONS, 10 * slope.size)
 
     def iterate(now: tuple) -> tuple:
@@ -112,6 +112,8 @@ def _project(
 
     unmoved = (x, jnp.zeros_like(x), scalar(0, x))
     _, _, found = lax.while_loop(
-        lambda now: ~now[1] & (now[0] <= PROJECTIONS), attempt, (jnp.int32(0), jnp.asarray(False), unmoved)
+        lambda now: ~now[1] & (now[0] <= PROJECTIONS),
+        attempt,
+        (jnp.int32(0), jnp.asarray(False), unmoved),
     )
     return select(jnp.isfinite(found[2]), found, unmoved)

@@ -4,6 +4,7 @@ import importlib.util
 from dataclasses import replace
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

@@ -88,7 +88,7 @@ class DenseDerivatives(Derivatives):
         return solve
 
 
-@jax.jit  # XLA mislabels this LAPACK call if it shares a function with `lax.top_k`
+@jax.jit  # beside a `lax.top_k`, XLA mislabels a foreign call that has no function of its own
 def _lower_factor(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 

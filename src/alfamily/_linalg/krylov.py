@@ -16,7 +16,7 @@ class _Iterate(NamedTuple):
     energy: Array
     """The residual's square, in the preconditioner's norm."""
     definite: Array
-    count: Array
+    steps: Array
 
 
 def conjugate_gradients(
@@ -30,7 +30,7 @@ def conjugate_gradients(
     first_energy = jnp.vdot(rhs, smoothed)
 
     def unfinished(now: _Iterate) -> Array:
-        return now.definite & (now.energy > accuracy**2 * first_energy) & (now.count < most)
+        return now.definite & (now.energy > accuracy**2 * first_energy) & (now.steps < most)
 
     def iterate(now: _Iterate) -> _Iterate:
         product = matrix(now.direction)
@@ -45,7 +45,7 @@ def conjugate_gradients(
             direction=smoothed + energy / now.energy * now.direction,
             energy=energy,
             definite=curvature > 0,
-            count=now.count + 1,
+            steps=now.steps + 1,
         )
 
     first = _Iterate(

@@ -43,7 +43,7 @@ class Factorisation:
 
     def solve(
         self, hessian: np.ndarray, jacobian: np.ndarray, diagonal: np.ndarray, rhs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.bool_]:
         entries = np.concatenate(
             [np.asarray(hessian)[self._in_triangle], jacobian, diagonal], dtype=float
         )
@@ -68,6 +68,7 @@ class Factorisation:
                 self._solver.update(floored, upper=True)
         except (RuntimeError, ValueError):  # a pivot of exactly zero
             return False
+        assert self._solver is not None
         pivots = self._solver.factors()[1]
         return bool(np.isfinite(pivots).all() and pivots.all() and np.sum(pivots > 0) == self.n)
 

@@ -59,7 +59,7 @@ class GeneralizedQuadratic(MultiplierMethod):
     def penalty_rule(self, penalty: Array, iteration: Iteration) -> Array:
         """Equations 2.4 and 2.5, with `ε_k = 1/2^k`."""
         k, y, is_ineq = (
-            iteration.count.astype(penalty.dtype),
+            iteration.step.astype(penalty.dtype),
             iteration.multipliers,
             iteration.is_inequality,
         )
@@ -71,7 +71,7 @@ class GeneralizedQuadratic(MultiplierMethod):
         return jnp.where(is_on_track, penalty, (k + 1) * jnp.maximum(1, squares))
 
     def _next_parameters(self, parameters: Parameters, iteration: Iteration) -> Parameters:
-        """The printed rule grows only linearly, so it is multiplied by a factor, kept in `extra`."""
+        """The printed rule grows only linearly, so `extra` holds a factor on it."""
         printed = self.penalty_rule(parameters.penalty / parameters.extra, iteration)
         stalls = largest(iteration.error) > largest(iteration.previous_error) / 4
         factor = jnp.where(

@@ -1,7 +1,7 @@
 """The contract between a method and the engine that runs it."""
 
 from abc import abstractmethod
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 from jax import Array
@@ -31,6 +31,8 @@ class Targets(NamedTuple):
     complementarity: Array
     are_met: Array
     """If so the step will be thrown away, and a costly one may be cut short."""
+    feasibility_only: Array | bool = False
+    """Whether f has been made negligible. Multipliers would then only bias the least violation."""
 
 
 class Report(NamedTuple):
@@ -43,13 +45,18 @@ class Report(NamedTuple):
     counts: Counts
 
 
-class State(eqx.Module):
-    """What a method carries from one step to the next."""
+class State(Protocol):
+    """What a method carries from one step to the next: a pytree with at least these."""
 
-    point: eqx.AbstractVar[Point]
-    """Where the engine differentiates, and applies the stopping test, before the next step."""
-    penalty: eqx.AbstractVar[Array]
-    """The largest penalty in use."""
+    @property
+    def point(self) -> Point:
+        """Where the engine differentiates, and applies the stopping test, before the next step."""
+        ...
+
+    @property
+    def penalty(self) -> Array:
+        """The largest penalty in use."""
+        ...
 
 
 OwnState = TypeVar("OwnState", bound=State)

@@ -25,6 +25,8 @@ def least_squares_multipliers(problem: Problem, point: Point, here: Derivatives)
     held = problem.box.room(x, -slope) <= 0
     weights = jnp.where(active, by_precision(x, double=1e8, single=1e3), 0).astype(x.dtype)
     solve = here.factor(holding(held, jnp.ones_like(x)), weights, hessian=False)
-    corrected = problem.admissible(y + jnp.where(active, solve(slope, jnp.zeros_like(y), 1e-4).dy, 0))
+    corrected = problem.admissible(
+        y + jnp.where(active, solve(slope, jnp.zeros_like(y), 1e-4).dy, 0)
+    )
     helps = largest(projected(corrected)) <= largest(projected(point.y))
     return jnp.where(helps, corrected, point.y)

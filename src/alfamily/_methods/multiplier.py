@@ -17,7 +17,7 @@ from .._problem.box import Box
 from .._problem.counts import Counts
 from .._problem.options import require_positive
 from .._problem.problem import Point, Problem
-from .interface import Method, Report, Start, State, Targets
+from .interface import Method, Report, Start, Targets
 from .least_squares import least_squares_multipliers
 
 FIRST_TOLERANCE = 1e-2
@@ -39,10 +39,10 @@ class Parameters(NamedTuple):
 class Iteration(NamedTuple):
     """What a penalty rule may look at after a subproblem.
 
-    Each array but `count` has an entry for each constraint, the inequalities first.
+    Each array but `step` has an entry for each constraint, the inequalities first.
     """
 
-    count: Array
+    step: Array
     """The number of subproblems solved so far."""
     values: Array
     multipliers: Array
@@ -53,7 +53,7 @@ class Iteration(NamedTuple):
     is_inequality: Any
 
 
-class MultiplierState(State):
+class MultiplierState(eqx.Module):
     point: Point
     parameters: Parameters
     error: Array
@@ -175,12 +175,14 @@ class MultiplierMethod(Method[MultiplierState]):
         slopes = problem.admissible(jax.grad(lambda rows: self._terms(problem, old, rows))(rows))
         multipliers = self._next_multipliers(problem, old, rows, slopes)
         multipliers = jnp.clip(multipliers, -LARGEST_MULTIPLIER, LARGEST_MULTIPLIER)
+        multipliers = jnp.where(targets.feasibility_only, 0, multipliers)
         error = row_errors(problem, rows, slopes, targets)
         iteration = Iteration(
             state.count + 1, rows, multipliers, error, state.error, problem.is_ineq
         )
         new = self._next_parameters(old, iteration)
-        penalty = jnp.minimum(new.penalty, by_precision(x, double=1e12, single=1e6))
+        penalty = jnp.where(targets.feasibility_only, largest(new.penalty), new.penalty)
+        penalty = jnp.minimum(penalty, by_precision(x, double=1e12, single=1e6))
 
         unfinished = jnp.where(found.finished, 0, state.unfinished + 1)
         state = MultiplierState(
@@ -191,7 +193,7 @@ class MultiplierMethod(Method[MultiplierState]):
             * jnp.minimum(
                 state.tolerance, jnp.maximum(largest(error), scalar(1e-3, x) * state.tolerance)
             ),
-            count=iteration.count,
+            count=iteration.step,
             unfinished=unfinished,
         )
         return state, Report(

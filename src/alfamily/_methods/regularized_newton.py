@@ -12,6 +12,7 @@ With A = f + ω·h + σ|h|²/2 and G = ∇A, where an inequality counts as h = m
 from dataclasses import replace
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,7 +22,7 @@ from .._problem.arrays import all_finite, by_precision, scalar, select
 from .._problem.counts import Counts
 from .._problem.options import require_positive
 from .._problem.problem import Point, Problem
-from .interface import Method, Report, Start, State, Targets
+from .interface import Method, Report, Start, Targets
 from .least_squares import least_squares_multipliers
 
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
@@ -30,7 +31,7 @@ LARGEST_MULTIPLIER = 1e12
 MOST_FACES = 4  # solves for one step, each with the variables that the last took out of bounds held
 
 
-class RegularizedNewtonState(State):
+class RegularizedNewtonState(eqx.Module):
     point: Point
     """x, with the slopes `ω + σh` of A in the rows."""
     multipliers: Array
@@ -88,7 +89,7 @@ class RegularizedNewton(Method[RegularizedNewtonState]):
     def step(
         self, problem: Problem, state: RegularizedNewtonState, here: Derivatives, targets: Targets
     ) -> tuple[RegularizedNewtonState, Report]:
-        state = update_multipliers(problem, state, here)
+        state = select(targets.feasibility_only, state, update_multipliers(problem, state, here))
         x, omega, sigma = state.point.x, state.multipliers, state.penalty
         h = shifted_rows(problem, here.rows, omega, sigma)
         weights = jnp.where(h == here.rows, sigma, 0)

@@ -1,5 +1,6 @@
 """Read the user's `bounds=(lower, upper)`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,7 +18,10 @@ def sides(bounds: Any) -> tuple[Any, Any]:
         return None, None
     if hasattr(bounds, "lb"):
         raise TypeError("bounds is a SciPy Bounds object. Give bounds=(bounds.lb, bounds.ub).")
-    if not isinstance(bounds, (tuple, list, *ARRAY_TYPES)) or getattr(bounds, "ndim", 1) == 0:
+    if (
+        not isinstance(bounds, tuple | list | np.ndarray | jax.Array)
+        or getattr(bounds, "ndim", 1) == 0
+    ):
         raise TypeError(f"bounds must be a pair, but is {bounds!r:.100}. {_USAGE}")
     if len(bounds) != 2 or _reads_as_scipy_pairs(bounds):
         raise ValueError(
@@ -64,7 +68,7 @@ def _lists_to_arrays(side: Any, infinity: float) -> Any:
 
 
 def flat_limits(
-    lower: Any, upper: Any, layout: Layout, dtype: Any, batch: tuple[tuple, tuple] = ((), ())
+    lower: Any, upper: Any, layout: Layout, dtype: Any, batch: Sequence[tuple] = ((), ())
 ) -> Any:
     """The limits of a `Box`. `batch` gives each side's leading shape, if it has one."""
     if lower is None and upper is None:

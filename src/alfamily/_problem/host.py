@@ -1,6 +1,7 @@
 """Call a NumPy function from inside a kernel, without losing float64 on the way."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -37,7 +38,8 @@ def host_call(function: Callable[..., Any], results: Any, *arguments: Any) -> An
         else jax.ShapeDtypeStruct(a.shape, a.dtype)
         for a in wanted
     ]
-    found = jax.pure_callback(on_host, shapes, *words, vmap_method="sequential")
+    # Beside a `lax.top_k`, XLA mislabels a foreign call that has no function of its own.
+    found = jax.jit(partial(jax.pure_callback, on_host, shapes, vmap_method="sequential"))(*words)
     found = [
         lax.bitcast_convert_type(a, np.float64) if is_wide(like) else a
         for a, like in zip(found, wanted, strict=True)

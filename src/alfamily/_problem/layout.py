@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +18,7 @@ _NUMBER_TYPES = (int, float, complex, np.number)
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each array of a pytree lies in a flat vector. A shape of `None` marks a leaf left out."""
+    """Where each array of a pytree lies in a flat vector. A leaf left out has no shape."""
 
     structure: Any
     shapes: tuple[tuple[int, ...] | None, ...]

@@ -141,7 +141,7 @@ def constrained(
             inner, steps, penalty_at(steps), control, dual_state, constraints
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
 
 def penalty(
@@ -222,6 +222,7 @@ def _own_state(state: optax.OptState) -> ConstrainedState:
     found = [leaf for leaf in leaves if isinstance(leaf, ConstrainedState)]
     if len(found) != 1:
         raise ValueError(
-            f"The state must come from an optimiser with one al.training.constrained, but has {len(found)}."
+            f"The state must come from an optimiser with one al.training.constrained, "
+            f"but has {len(found)}."
         )
     return found[0]

@@ -56,7 +56,8 @@ def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
             (-np.inf if low is None else low, np.inf if high is None else high)
             for low, high in bounds
         ]
-        bounds = Bounds(*np.array(pairs, float).reshape(-1, 2).T)
+        low, high = np.array(pairs, float).reshape(-1, 2).T
+        return _limits("bounds", low, high, n)
     return _limits("bounds", bounds.lb, bounds.ub, n)
 
 
@@ -75,7 +76,8 @@ def _read_one(constraint: Any, adapter: Adapter) -> Limited:
         function, size = adapter.wrap(constraint.fun, constraint.jac)
     else:
         raise TypeError(
-            f"A constraint must be a dict, a LinearConstraint or a NonlinearConstraint, but is {constraint!r:.100}."
+            f"A constraint must be a dict, a LinearConstraint or a NonlinearConstraint, "
+            f"but is {constraint!r:.100}."
         )
     if np.any(constraint.keep_feasible):
         warnings.warn(
@@ -90,7 +92,8 @@ def _from_dict(constraint: dict) -> NonlinearConstraint:
     kind, args = str(constraint.get("type")).lower(), constraint.get("args", ())
     if kind not in ("eq", "ineq") or "fun" not in constraint:
         raise ValueError(
-            f"A constraint dict needs a 'fun', and a 'type' of 'eq' or 'ineq', but is {constraint!r:.100}."
+            f"A constraint dict needs a 'fun', and a 'type' of 'eq' or 'ineq', "
+            f"but is {constraint!r:.100}."
         )
     fun, jac = constraint["fun"], constraint.get("jac")
     with_args: Any = (lambda x: jac(x, *args)) if callable(jac) else "3-point"

@@ -75,7 +75,7 @@ class Adapter:
             step = SECOND_STEP if jac is None else FIRST_STEP
             parts = (
                 direction[j] * self._difference(jacobian, x, j, step)
-                for j in np.flatnonzero(direction)
+                for j in np.flatnonzero(direction).tolist()
             )
             return sum(parts, np.zeros((size, n)))
 

@@ -89,7 +89,9 @@ def newton(
         weights=1 / (sub.softness + padded(problem, at.slack * per_y)),
     )
 
-    def complete(dx: Array, dy: Array, ds_alone: Array | float, dz_alone: Array | float) -> Variables:
+    def complete(
+        dx: Array, dy: Array, ds_alone: Array | float, dz_alone: Array | float
+    ) -> Variables:
         dx = jnp.where(box.fixed, 0, dx)
         ds = ds_alone - at.slack * per_y * dy[:n_ineq]
         dz = jnp.where(box.walls, dz_alone - at.z * per_gap * box.inward * dx[None], 0)

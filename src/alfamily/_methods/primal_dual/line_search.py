@@ -82,7 +82,7 @@ def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
     part = jnp.minimum(1, longest(dx, ds))
     x = box.clip_strictly(at.x + part * dx)
     objective, rows = problem.values(x)
-    # The best slack lowers the merit function, but one far below Newton's would stifle the next step.
+    # The best slack lowers the merit, but one far below Newton's would stifle the next step.
     slack, best = at.slack + part * ds, best_slack(problem, sub, rows)
     slack = jnp.where(best > 0.9 * slack, best, slack)
     return Trial(

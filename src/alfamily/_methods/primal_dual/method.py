@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,7 @@ from ..._problem.arrays import all_finite, epsilon, largest, scalar, select
 from ..._problem.counts import Counts
 from ..._problem.options import require_positive
 from ..._problem.problem import Point, Problem
-from ..interface import Method, Report, Start, State, Targets
+from ..interface import Method, Report, Start, Targets
 from . import equations, schedule
 from .damping import Damping, curvature_along
 from .equations import Merit, Subproblem, Variables
@@ -25,7 +26,7 @@ SHORTEST_REACH = 1e-9  # below this only the multipliers move
 LARGEST_SHIFT = 1e20
 
 
-class PrimalDualState(State):
+class PrimalDualState(eqx.Module):
     at: Variables
     subproblem: Subproblem
     damping: Damping
@@ -157,7 +158,7 @@ def tighten(
     softness = jnp.where(is_feasible, schedule.relaxed(softness, terms), softness)
     tighter = replace(
         state,
-        subproblem=Subproblem(at.y, softness, barrier),
+        subproblem=Subproblem(jnp.where(targets.feasibility_only, 0, at.y), softness, barrier),
         last_infeasibility=infeasibility,
         allowance=scalar(0, barrier),
     )

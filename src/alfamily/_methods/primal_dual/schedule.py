@@ -23,7 +23,7 @@ def is_solved(sub: Subproblem, error: Array, infeasibility: Array) -> Array:
 
 
 def lower_barrier(barrier: Array, keeps_up: Array, targets: Targets) -> Array:
-    """μ falls superlinearly to a little under the tolerance, and slowly on if that is not enough."""
+    """μ falls superlinearly to just under the tolerance, and slowly on if need be."""
     fast = barrier * jnp.minimum(BARRIER_FACTOR, jnp.sqrt(barrier))
     wanted = jnp.where(keeps_up, fast, BARRIER_FACTOR_WHILE_INFEASIBLE * barrier)
     least = jnp.clip(barrier / 10, targets.complementarity / 1e4, targets.complementarity / 11)
