@@ -5,6 +5,14 @@ os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _forget_compilations():
+    """All of them together would use up the memory mappings that Linux allows a process."""
+    yield
+    jax.clear_caches()

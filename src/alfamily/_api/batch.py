@@ -18,6 +18,7 @@ from .model import Inputs, Model, Options
 from .progress import ProgressBar
 from .solution import Solution
 
+KERNEL_WEIGHT = 4  # its compiled size, in single solves
 CHUNK_IN_WIDTHS = 32  # lanes idle only at the end of a chunk, so a long one wastes little
 
 
@@ -60,15 +61,12 @@ def solve_batch(
         return jax.device_put(tree) if mesh is None else devices.place(tree, mesh, split)
 
     shared = place(shared, split=False)
-    kernel = model.kernel(_chunk, options, shape, flags=compiler.LANES if platform == "cpu" else ())
-    blank = place(_no_starts(chunk(0, 1)), split=True)
-    key = (options, shape, jax.tree.structure(blank), np.shape(shared.limits))
-    if key not in model.paces:  # compile here, where Ctrl-C is heard and the pace is not measured
-        jax.block_until_ready(kernel(shared, blank))
-        model.paces[key] = devices.Pace(width, capacity)
-    results = jax.tree.map(
-        lambda a: np.empty((total, *a.shape[1:]), a.dtype), kernel.eval_shape(shared, blank)
-    )
+    flags = compiler.LANES if platform == "cpu" else ()
+    kernel = model.kernel(_chunk, options, shape, flags=flags, weight=KERNEL_WEIGHT)
+    # An empty chunk compiles it here, and not in each thread while the pace is being measured.
+    blank = kernel(shared, place(_no_starts(chunk(0, 1)), split=True))
+    pace = model.paces.setdefault((options, shape), devices.Pace(width, capacity))
+    results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), blank)
 
     def solve(start: int, end: int) -> None:
         given = chunk(start, end)
@@ -80,19 +78,13 @@ def solve_batch(
     bar = ProgressBar(total, progress)
     if mesh is None:
         workers = devices.core_count() if platform == "cpu" else 1
-        devices.on_threads(solve, total, model.paces[key], workers, bar.advance)
+        devices.on_threads(solve, total, pace, workers, bar.advance)
     else:  # every process must cut the batch in the same places, so the pace is fixed
         for start in range(0, total, shares * capacity):
             end = min(start + shares * capacity, total)
             solve(start, end)
             bar.advance(end - start)
-    return _to_device(results)
-
-
-def _to_device(results: Solution) -> Solution:
-    """One array at a time, so that a large result is never held twice."""
-    leaves, structure = jax.tree.flatten(results)
-    return jax.tree.unflatten(structure, [jax.device_put(leaf) for leaf in leaves])
+    return jax.tree.map(jax.device_put, results)
 
 
 def _no_starts(chunk: tuple[Batch, np.ndarray]) -> tuple[Batch, np.ndarray]:

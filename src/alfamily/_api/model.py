@@ -1,8 +1,6 @@
 """A checked and traced problem, kept so that the same functions and shapes compile once."""
 
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -27,9 +25,9 @@ from .._problem.options import require_count, require_positive
 from .._problem.partition import Float, Skeleton, floats_as_data, split
 from .._problem.problem import Problem
 from .._problem.tracing import Statement, TracedFunctions
+from .cache import Cache
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
-MOST_MODELS = 64
 
 
 class Options(NamedTuple):
@@ -56,7 +54,6 @@ class Model:
         self.functions = functions
         self.semi_infinite = [(c.lower.size, c.resolution) for c in statement.semi_infinite]
         self._algebras: dict[tuple, Algebra] = {}
-        self._kernels: dict[tuple, Callable] = {}
         self.paces: dict[tuple, Pace] = {}
         self._outline = self.problem(
             jax.eval_shape(lambda data: data, data),
@@ -107,17 +104,22 @@ class Model:
         inputs = Inputs(data, limits, arrays, tol, np.int32(min(max_steps, 2**31 - 1)))
         return Options(skeleton, self._algebras[key]), inputs
 
-    def kernel(self, function: Callable, *static: Any, flags: compiler.Flags = ()) -> Any:
-        """`function(self, *static, ...)`, jitted. It is freed together with this model."""
-        key = (function, *static, flags)
-        if key not in self._kernels:
-            bound = partial(function, self, *static)
-            self._kernels[key] = jax.jit(bound, compiler_options=compiler.options(flags))
-        return self._kernels[key]
+    def kernel(
+        self, function: Callable, *static: Any, flags: compiler.Flags = (), weight: int = 1
+    ) -> Any:
+        """`function(self, *static, ...)`, jitted. `weight` is its size, in single solves."""
+        key = (self, function, *static, flags)
+        if (found := _kernels.get(key)) is None:
+            found = jax.jit(
+                partial(function, self, *static), compiler_options=compiler.options(flags)
+            )
+            _kernels.put(key, found, weight)
+        return found
 
 
-_models: OrderedDict[tuple, Model] = OrderedDict()
-_lock = threading.Lock()
+# A compiled solve takes up to a thousand memory mappings, and Linux allows a process 65,530.
+_kernels: Cache[Any] = Cache(capacity=32)
+_models: Cache[Model] = Cache(capacity=64)
 
 
 def model_of(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Model, list]:
@@ -126,18 +128,13 @@ def model_of(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Mod
     arrays: list[Any] = [float(a) if type(a) is Float else strongly_typed(a) for a in given]
     kinds = tuple((getattr(a, "shape", None), getattr(a, "dtype", float)) for a in arrays)
     key = (skeleton, kinds, layout, dtype, jax.config.read("jax_enable_x64"))
-    with _lock:
-        if (model := _models.get(key)) is not None:
-            _models.move_to_end(key)
-            return model, arrays
+    if (model := _models.get(key)) is not None:
+        return model, arrays
     captured: list = []
     functions = TracedFunctions(skeleton, arrays, layout, dtype, captured)
     model = Model(functions, statement, arrays + captured)
     if not captured:  # traced values that a function closes over are gone by the next call
-        with _lock:
-            _models[key] = model
-            if len(_models) > MOST_MODELS:
-                _models.popitem(last=False)
+        _models.put(key, model)
     return model, arrays + captured
 
 

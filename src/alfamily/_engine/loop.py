@@ -9,7 +9,7 @@ from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._methods.interface import State
-from .._problem.arrays import by_precision, epsilon, largest, scalar, select
+from .._problem.arrays import by_precision, epsilon, first_code, largest, scalar, select
 from .._problem.counts import Counts
 from .._problem.problem import Point, Problem, Scale
 from . import history
@@ -118,7 +118,7 @@ def turn(job: Job, run: Run) -> Run:
     frame, point, problem = run.frame, run.state.point, run.frame.problem(job)
     here = job.differentiate(problem, point)
     point = job.method.refine(problem, point, here)
-    seen = assess(problem, frame.sizes, point, here, frame.tol)
+    seen = assess(problem, frame.sizes, point, here, frame.tol, job.method.complementarity_margin)
     targets = seen.targets._replace(feasibility_only=frame.restoring)
     state, report = job.method.step(problem, run.state, here, targets)
 
@@ -192,7 +192,7 @@ def _ending(
     runs_off = largest(x) > RUNS_OFF * progress.anchor.size
     fall = (progress.anchor.fun - seen.fun) * run.frame.scale.objective
     runs_off &= run.frame.wary & (fall > RUNS_OFF / 3)
-    reasons = {  # the first that holds is the one given
+    reasons = {
         Ending.NOT_FINITE: ~jnp.isfinite(best.violation),
         Ending.RESTORED: restoring & seen.finite & seen.feasible,
         Ending.CONVERGED: seen.converged,
@@ -202,7 +202,4 @@ def _ending(
         Ending.STALLED: stalled | (progress.idle >= IDLE_STEPS),
         Ending.DUE: run.tally.steps >= run.frame.last_step,
     }
-    ending = jnp.int32(Ending.RUNNING)
-    for reason, holds in reversed(reasons.items()):
-        ending = jnp.where(holds, jnp.int32(reason), ending)
-    return ending
+    return first_code(reasons, Ending.RUNNING)

@@ -1,10 +1,12 @@
 """The best ending that a solve has reached so far."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.arrays import scalar, select
+from .._problem.arrays import first_code, scalar, select
 from .._problem.problem import Point, Scale
 from .job import Job
 from .peaks import Peaks
@@ -52,19 +54,14 @@ class Outcome(eqx.Module):
         better = select((new_rank > old_rank) | ((new_rank == old_rank) & lower), new, self)
         # If the steps ran out before any verdict, that is the ending, whichever point is kept.
         ran_out = (new.status == Status.MAX_STEPS) & (better.status == Status.STALLED)
-        return eqx.tree_at(
-            lambda o: o.status, better, jnp.where(ran_out, new.status, better.status)
-        )
+        return replace(better, status=jnp.where(ran_out, new.status, better.status))
 
     def _rank(self, tol: Array) -> Array:
-        ranks = [
-            self.status != Status.NOT_FINITE,
-            self.status == Status.INFEASIBLE,
-            self.residuals.feasibility <= tol,
-            self.status == Status.CONVERGED,
-            self.status == Status.UNBOUNDED,
-        ]
-        rank = jnp.int32(0)
-        for value, holds in enumerate(ranks, start=1):
-            rank = jnp.where(holds & ranks[0], value, rank)
-        return rank
+        ranks = {
+            0: self.status == Status.NOT_FINITE,
+            5: self.status == Status.UNBOUNDED,
+            4: self.status == Status.CONVERGED,
+            3: self.residuals.feasibility <= tol,
+            2: self.status == Status.INFEASIBLE,
+        }
+        return first_code(ranks, otherwise=1)

@@ -25,14 +25,14 @@ from .._problem.problem import Point
 from . import nodes
 from .job import Job
 from .loop import Ending
-from .peaks import Peaks
+from .outcome import Outcome
 from .status import Status
 
 MOST_RECOVERIES = 9
 NUDGE = 1e-2  # of the variables' size
-RETREATS = 3
-WARY_RECOVERIES = 5
-FIRST_PATIENCE = 80
+RETREATS = 3  # from a diverging run to its start, before a feasible point is sought first
+WARY_RECOVERIES = 5  # after these a run may go as far as it likes, to show that f is unbounded
+FIRST_PATIENCE = 80  # steps
 MOST_ESCAPES = 6
 ESCAPE_LENGTH = 0.2  # of the variables' size; halved at each further escape
 CAUTION = 100.0  # the factor on the first penalty after each run that went astray
@@ -85,87 +85,53 @@ class Plan(eqx.Module):
 
 
 class Findings(NamedTuple):
-    """What is known about the point where a run ended, in the user's units."""
+    """What the choice of the next run needs to know, beside the last one's outcome."""
 
     ending: Array
-    point: Point
-    violation: Array
-    scaled_violation: Array
     has_values: Array
-    lengths: Array
-    converged: Array
     feasible_at_nodes: Array
-    is_least_violation: Array
-    is_unbounded: Array
-    is_gain: Array
-    """Whether the last escape from a saddle point, if there was one, led lower."""
+    scaled_violation: Array
     has_way_off: Array
     way_off: Array
-    peaks: tuple[Peaks, ...]
+    """A direction of negative curvature, in the user's units."""
 
 
-def status_of(found: Findings) -> Array:
-    statuses = {
-        Status.NOT_FINITE: found.ending == Ending.NOT_FINITE,
-        Status.CONVERGED: found.converged,
-        Status.INFEASIBLE: found.is_least_violation & ~found.has_way_off,
-        Status.UNBOUNDED: found.is_unbounded,
-        Status.MAX_STEPS: found.ending == Ending.MAX_STEPS,
-    }
-    status = jnp.int32(Status.STALLED)
-    for value, holds in reversed(statuses.items()):
-        status = jnp.where(holds, jnp.int32(value), status)
-    return status
-
-
-def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
-    x, yes, no = found.point.x, jnp.asarray(True), jnp.asarray(False)
+def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_fun: Array) -> Plan:
+    """`earlier_fun` is the best f of the runs before this one."""
+    point, x, ending = outcome.point, outcome.point.x, found.ending
+    yes, no = jnp.asarray(True), jnp.asarray(False)
     plan = replace(plan, rounds=plan.rounds + 1)
-    afresh = replace(plan, start=Point(x, jnp.zeros_like(found.point.y)), distance=scalar(1, x))
-    recover = replace(
-        afresh, wanted=plan.recoveries < MOST_RECOVERIES, recoveries=plan.recoveries + 1
-    )
+    afresh = replace(plan, start=Point(x, jnp.zeros_like(point.y)), distance=scalar(1, x))
+    may_recover = plan.recoveries < MOST_RECOVERIES
+    recover = replace(afresh, wanted=may_recover, recoveries=plan.recoveries + 1)
     cautious = jnp.minimum(CAUTION * plan.caution, by_precision(x, double=1e10, single=1e4))
 
     stop = replace(plan, wanted=no)
-    down = x + ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype) * _with_more_room(
-        job, x, found.way_off
-    )
-    escape = replace(
-        plan,
-        start=Point(down, found.point.y),
-        distance=scalar(NEAR, x),
-        escapes=plan.escapes + jnp.where(found.is_gain, 1, 3),
-    )
-    restore = replace(recover, restoring=yes)
-    restore_from_origin = replace(
-        restore, start=replace(recover.start, x=plan.origin), tried_origin=yes
-    )
-    resume = replace(recover, restoring=no, caution=cautious, distance=scalar(FEASIBLE, x))
-    rescale = replace(
-        recover, start=found.point, distance=scalar(NEAR, x), wanted=plan.recoveries < 2
-    )
-    retreat = replace(recover, start=plan.start, distance=plan.distance, caution=cautious)
-    nearby = x + NUDGE * scattered(x) * found.lengths
+    nearby = x + NUDGE * scattered(x) * outcome.scale.variables
     nudge = replace(afresh, start=replace(afresh.start, x=nearby), origin=nearby)
+    escape = _escape(job, plan, outcome, found.way_off, earlier_fun)
     renew = replace(
         plan,
-        start=found.point,
+        start=point,
         distance=jnp.clip(found.scaled_violation, WARM, 1),
         caution=jnp.where(found.scaled_violation > NEAR, cautious, plan.caution),
         patience=plan.patience + plan.patience // 2,
     )
+    resume = replace(recover, restoring=no, caution=cautious, distance=scalar(FEASIBLE, x))
+    restore = replace(recover, restoring=yes)
+    from_origin = replace(restore, start=replace(recover.start, x=plan.origin), tried_origin=yes)
+    retreat = replace(recover, start=plan.start, distance=plan.distance, caution=cautious)
+    rescale = replace(recover, start=point, distance=scalar(NEAR, x), wanted=plan.recoveries < 2)
 
-    ending = found.ending
     choices = [  # the first that holds is the one taken
         ((ending == Ending.NOT_FINITE) & found.has_values & (plan.rounds == 1), nudge),
-        ((ending == Ending.MAX_STEPS) | (ending == Ending.NOT_FINITE) | found.is_unbounded, stop),
+        ((ending == Ending.MAX_STEPS) | (ending == Ending.NOT_FINITE), stop),
         (found.has_way_off & (plan.escapes < MOST_ESCAPES), escape),
-        (found.converged, stop),
+        ((outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED), stop),
         (ending == Ending.DUE, renew),
-        *_on_new_nodes(job, plan, found),
+        *_on_new_nodes(job, plan, outcome, found),
         (plan.restoring & found.feasible_at_nodes, resume),
-        (plan.restoring & ~plan.tried_origin, restore_from_origin),
+        (plan.restoring & ~plan.tried_origin, from_origin),
         (plan.restoring, stop),
         ((ending == Ending.DIVERGED) & (plan.recoveries < RETREATS), retreat),
         (~found.feasible_at_nodes, restore),
@@ -177,21 +143,35 @@ def next_plan(job: Job, plan: Plan, found: Findings) -> Plan:
     return chosen
 
 
-def _on_new_nodes(job: Job, plan: Plan, found: Findings) -> list[tuple[Array, Plan]]:
+def _escape(job: Job, plan: Plan, outcome: Outcome, direction: Array, earlier_fun: Array) -> Plan:
+    x, fun = outcome.point.x, outcome.fun
+    length = ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype)
+    # An escape that led no lower counts as three.
+    helped = (plan.escapes == 0) | plan.restoring | (fun < earlier_fun - job.tol * (1 + abs(fun)))
+    return replace(
+        plan,
+        start=Point(x + length * _with_more_room(job, x, direction), outcome.point.y),
+        distance=scalar(NEAR, x),
+        escapes=plan.escapes + jnp.where(helped, 1, 3),
+    )
+
+
+def _on_new_nodes(
+    job: Job, plan: Plan, outcome: Outcome, found: Findings
+) -> list[tuple[Array, Plan]]:
     """The exchange of nodes, for a problem that has any."""
     if not plan.nodes:
         return []
-    new_nodes, y = nodes.exchange(job, plan.nodes, found.point.y, found.peaks)
-    diverged = found.ending == Ending.DIVERGED
-    distance = jnp.clip(found.violation, job.tol, WARM)
+    new_nodes, y = nodes.exchange(job, plan.nodes, outcome.point.y, outcome.peaks)
+    diverged, violation = found.ending == Ending.DIVERGED, outcome.residuals.feasibility
     exchanged = replace(
         plan,
-        start=select(diverged, Point(plan.origin, jnp.zeros_like(y)), Point(found.point.x, y)),
+        start=select(diverged, Point(plan.origin, jnp.zeros_like(y)), Point(outcome.point.x, y)),
         nodes=new_nodes,
-        distance=jnp.where(diverged, 1, distance),
-        tol=jnp.clip(found.violation / 100, job.tol, plan.tol),
+        distance=jnp.where(diverged, 1, jnp.clip(violation, job.tol, WARM)),
+        tol=jnp.clip(violation / 100, job.tol, plan.tol),
     )
-    only_between = found.feasible_at_nodes & (found.violation > job.tol) & ~plan.restoring
+    only_between = found.feasible_at_nodes & (violation > job.tol) & ~plan.restoring
     return [((found.ending == Ending.CONVERGED) | only_between, exchanged)]
 
 

@@ -1,4 +1,4 @@
-"""A solve is a few runs. This file starts each one, and judges the point where it ended."""
+"""A solve is a few runs. This file starts each one, and keeps the best of their outcomes."""
 
 from dataclasses import replace
 
@@ -7,17 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._methods.interface import Start
-from .._problem.arrays import all_finite, by_precision, largest, scalar, select
+from .._problem.arrays import by_precision, largest, scalar, select
 from .._problem.counts import Counts
 from .._problem.problem import Point, Scale
 from . import history, nodes
-from .curvature import negative_curvature
+from .examination import examine
 from .job import Job
 from .loop import Best, Ending, Frame, Progress, Run, Tally, is_running, turn
 from .outcome import Outcome
-from .recovery import Findings, Plan, next_plan, status_of
+from .recovery import Plan, next_plan
 from .scaling import survey
-from .stopping import Residuals, assess, violation_slope
 
 MOST_ROUNDS = 200
 
@@ -104,79 +103,9 @@ def _for_restoring(scale: Scale, violations: Array) -> Scale:
 
 
 def review(job: Job, attempt: Attempt, run: Run) -> Attempt:
-    frame, problem = run.frame, run.frame.problem(job)
-    point = _point_to_return(job, run)
-    # After a restoring run the violations stand in for the multipliers: they give its Hessian.
-    violations = problem.violations(problem.values(point.x)[1])
-    weighted = Point(point.x, jnp.where(frame.restoring, violations, point.y))
-    here = job.differentiate(problem, weighted)
-    weighted = select(frame.restoring, weighted, job.method.refine(problem, weighted, here))
-    point = Point(point.x, jnp.where(frame.restoring, 0, weighted.y))
-    seen = assess(problem, frame.sizes, point, here, job.tol)
-
-    is_least_violation = frame.restoring & ~seen.feasible & seen.finite
-    is_least_violation &= violation_slope(problem, point.x, here) <= jnp.sqrt(job.tol)
-    at_rest = (seen.converged & ~frame.restoring) | is_least_violation
-    way_off = negative_curvature(
-        problem, weighted, here, frame.restoring, at_rest & job.method.second_order
-    )
-
-    users = frame.scale.to_user(point)
-    peaks = nodes.search(job, users.x)
-    crossing = jnp.max(job.problem.box.lower - job.problem.box.upper)  # traced bounds go unchecked
-    violation = jnp.maximum(
-        seen.residuals.feasibility, jnp.maximum(crossing, nodes.worst(peaks, users.x))
-    )
-    findings = Findings(
-        ending=run.ending,
-        point=users,
-        violation=violation,
-        scaled_violation=largest(problem.violations(here.rows)),
-        has_values=all_finite(here.objective, here.rows),
-        lengths=frame.scale.variables,
-        converged=seen.converged & ~frame.restoring & (violation <= job.tol),
-        feasible_at_nodes=seen.feasible,
-        is_least_violation=is_least_violation,
-        is_unbounded=(run.ending == Ending.DIVERGED)
-        & (violation <= job.tol)
-        & frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun),
-        is_gain=(attempt.plan.escapes == 0)
-        | frame.restoring
-        | (seen.fun < attempt.outcome.fun - job.tol * (1 + jnp.abs(seen.fun))),
-        has_way_off=way_off.found,
-        way_off=way_off.direction * frame.scale.variables,
-        peaks=peaks,
-    )
-    outcome = Outcome(
-        point=users,
-        fun=seen.fun,
-        rows=here.rows / frame.scale.rows,
-        residuals=Residuals(violation, seen.residuals.stationarity, seen.residuals.complementarity),
-        bound_force=seen.bound_force,
-        gradient_is_finite=all_finite(here.gradient),
-        status=status_of(findings),
-        scale=frame.scale,
-        nodes=frame.nodes,
-        peaks=peaks,
-    )
-    outcome = select(attempt.plan.rounds == 0, outcome, attempt.outcome.or_better(outcome, job.tol))
-    plan = next_plan(job, attempt.plan, findings)
+    """Keep the better of the outcomes so far, and plan another run if one may help."""
+    outcome, findings = examine(job, run)
+    plan = next_plan(job, attempt.plan, outcome, findings, attempt.outcome.fun)
+    best = select(attempt.plan.rounds == 0, outcome, attempt.outcome.or_better(outcome, job.tol))
     tally = replace(run.tally, counts=run.tally.counts + Counts.of(1, 1, job.method.second_order))
-    return Attempt(plan, frame.sizes, outcome, tally)
-
-
-def _point_to_return(job: Job, run: Run) -> Point:
-    """The last point if the run came to rest there, and otherwise the best one."""
-    last, best = run.state.point, run.best
-    problem = run.frame.problem(job)
-    objective, rows = problem.values(last.x)
-    fun = objective / run.frame.scale.objective
-    violation = largest(problem.violations(rows) / run.frame.scale.rows)
-    as_good = (violation <= best.violation) & (
-        fun <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun)
-    )
-    at_rest = (
-        (run.ending == Ending.CONVERGED) | (run.ending == Ending.STUCK) | (run.ending == Ending.DUE)
-    )
-    at_rest |= (run.ending == Ending.STALLED) & (as_good | run.frame.restoring)
-    return select(at_rest, last, best.point)
+    return Attempt(plan, run.frame.sizes, best, tally)

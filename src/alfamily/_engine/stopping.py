@@ -56,9 +56,12 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    problem: Problem, sizes: Scale, point: Point, here: Derivatives, tol: Array
+    problem: Problem, sizes: Scale, point: Point, here: Derivatives, tol: Array, margin: float = 1
 ) -> Assessment:
-    """Apply the test at a point of a scaled problem. `sizes` is the scale of the user's start."""
+    """Apply the test at a point of a scaled problem. `sizes` is the scale of the user's start.
+
+    `margin` makes the test of complementarity stricter.
+    """
     scale = problem.scale
     assert scale is not None
     to_user = 1 / (scale.objective * scale.variables)
@@ -83,7 +86,7 @@ def assess(
     variation = largest(gradient * length)
     own_size = UNIT_FREE * jnp.maximum(jnp.minimum(1, 1 / sizes.objective), variation)
     gradient_limit = tol * jnp.minimum(users_size, own_size / length)
-    product_limit = tol * jnp.minimum(users_size, own_size)
+    product_limit = tol / margin * jnp.minimum(users_size, own_size)
     row_limit = tol * jnp.minimum(1, UNIT_FREE_ROWS / sizes.rows)
 
     rounding = ROUNDING * epsilon(x)

@@ -75,6 +75,11 @@ class Method(eqx.Module, Generic[OwnState]):
         """Whether each step solves a Newton system, so that finding the sparsity pays."""
         return True
 
+    @property
+    def complementarity_margin(self) -> float:
+        """The factor by which a run goes on to beat the stopping test's complementarity."""
+        return 1.0
+
     def refine(self, problem: Problem, point: Point, here: Derivatives) -> Point:
         """The point with the multipliers that the stopping test and the user should see."""
         return point

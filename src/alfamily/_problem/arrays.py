@@ -1,6 +1,7 @@
 """Array operations that are safe on empty arrays, as a problem with no constraints needs."""
 
-from typing import TypeVar
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,14 @@ def scattered(like: Array, seed: Array | int = 0) -> Array:
     mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
     fraction = ((mixed ^ (mixed >> 13)) >> 8).astype(like.dtype) / 2**24 - 0.5
     return jnp.where(fraction < 0, fraction - 0.5, fraction + 0.5)
+
+
+def first_code(conditions: Mapping[Any, ArrayLike], otherwise: int) -> Array:
+    """The first integer key whose condition holds."""
+    code = jnp.int32(otherwise)
+    for key, holds in reversed(list(conditions.items())):
+        code = jnp.where(holds, jnp.int32(key), code)
+    return code
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:

@@ -69,6 +69,11 @@ class PrimalDual(Method[PrimalDualState]):
         require_positive("penalty", self.penalty)
         require_positive("barrier", self.barrier)
 
+    @property
+    def complementarity_margin(self) -> float:
+        # The barrier keeps x about √complementarity away from a weakly active constraint.
+        return 10.0
+
     def init(self, problem: Problem, start: Start) -> PrimalDualState:
         x, barrier = start.point.x, self.barrier * start.distance
         # A long chain of equalities, as in a discretised model, is far softer than any one link.
