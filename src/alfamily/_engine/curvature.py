@@ -43,7 +43,8 @@ def negative_curvature(
     slope = here.gradient + here.pull(y)
     diagonal = holding(problem.box.fixed, _ratio(slope, problem.box.room(x, -slope), stiff))
     size = jnp.where(of_violation, largest(y), largest(here.gradient, y))
-    size = jnp.maximum(size, largest(here.hessian_sizes(jnp.ones_like(x))))
+    bends = here.hessian_sizes(jnp.ones_like(x))
+    size = jnp.maximum(size, largest(bends))
     flat = by_precision(x, double=1e-6, single=1e-2) * jnp.where(size > 0, size, 1)
 
     def unfinished(now: _Iteration) -> Array:
@@ -63,7 +64,15 @@ def negative_curvature(
     last = lax.while_loop(unfinished, iterate, first)
     direction = jnp.where(problem.box.fixed, 0, last.vector)
     curvature = jnp.sum(direction * here.hessian_product(direction))
-    return Descent((last.solves > 1) & (curvature < 0), direction)
+    found = (last.solves > 1) & (curvature < 0)
+
+    # A projected step can land on a bound where slope and curvature both vanish, as -x³ does at 0.
+    faint = by_precision(x, double=1e-6, single=1e-5)
+    inward = jnp.sum(jnp.where(problem.box.gaps(x) <= faint, problem.box.inward, 0), axis=0)
+    inward = jnp.where(jnp.maximum(jnp.abs(slope), bends) <= faint, inward, 0)
+    return Descent(
+        found | (wanted & ~of_violation & jnp.any(inward != 0)), jnp.where(found, direction, inward)
+    )
 
 
 def _ratio(multiplier: Array, slack: Array, most: Array) -> Array:
