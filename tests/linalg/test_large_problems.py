@@ -102,3 +102,11 @@ def test_without_the_extra_it_is_matrix_free_and_a_failure_names_the_extra(monke
     assert solution.stats.linear_algebra == "matrix_free" and "alfamily[sparse]" in solution.message
     with pytest.raises(ImportError, match=r"alfamily\[sparse\]"):
         project(np.ones(3), 1.0, linear_algebra="sparse")
+
+
+def test_a_random_key_in_args_does_not_upset_the_analysis():
+    def f(x, key):
+        return jnp.sum((x - jax.random.normal(key, x.shape)) ** 2)
+
+    solution = al.minimize(f, np.zeros(300), args=(jax.random.key(0),))
+    assert_allclose(solution.x, jax.random.normal(jax.random.key(0), (300,)), atol=1e-7)

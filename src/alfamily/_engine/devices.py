@@ -8,7 +8,6 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 Chunk = TypeVar("Chunk")
@@ -108,7 +107,6 @@ def place(tree: Any, mesh: Mesh, split: bool) -> Any:
     def put(leaf: Any) -> Any:
         if isinstance(leaf, float):
             return leaf
-        leaf = np.asarray(leaf)
         return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
     return jax.tree.map(put, tree)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._problem.arrays import stand_in
 from .._problem.problem import Problem
 from .dense import Dense
 from .interface import Algebra
@@ -50,8 +51,8 @@ def choose_algebra(problem: Problem, name: str, factorises: bool) -> Algebra:
             try:
                 if _looks_sparse(problem):
                     return _sparse(problem)
-            except NotImplementedError:  # asdex has no rule for one of the function's operations
-                pass
+            except (NotImplementedError, ImportError):
+                pass  # asdex has no rule for one of the operations, or does not know this JAX
     return Dense() if n <= DENSE_IF_NOT_SPARSE and fits else MatrixFree()
 
 
@@ -91,7 +92,7 @@ def _looks_sparse(problem: Problem) -> bool:
     random = np.random.default_rng(0)
     x, data = (
         random.uniform(0.5, 1, n).astype(dtype),
-        [np.ones(a.shape, a.dtype) for a in problem.data],
+        [stand_in(a) for a in problem.data],
     )
     undefined = np.asarray(count(-1, x, data))
     typical = np.median(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._problem.arrays import stand_in
 from .._problem.problem import Problem
 
 LONGEST_COLOURED_ROW = 50  # each colour costs a pass, and a row needs one for each of its entries
@@ -30,7 +31,7 @@ def analyse(problem: Problem) -> tuple[Entries, Entries]:
     """The Jacobian's and the Hessian's entries, whatever values `problem.data` takes."""
     x = jax.ShapeDtypeStruct(problem.box.limits.shape[1:], problem.box.limits.dtype)
     y = jax.ShapeDtypeStruct((problem.n_rows,), x.dtype)
-    x, y, *data = (np.zeros(a.shape, a.dtype) for a in (x, y, *problem.data))
+    x, y, *data = map(stand_in, (x, y, *problem.data))
 
     def rows(x: Array, *data: Any) -> Array:
         return replace(problem, data=list(data)).values(x)[1]
@@ -42,6 +43,13 @@ def analyse(problem: Problem) -> tuple[Entries, Entries]:
         warnings.simplefilter("ignore", asdex.DenseColoringWarning)
         jacobian = _jacobian(asdex.jacobian_sparsity(rows, x, *data), x) if y.size else _none()
         return jacobian, _hessian(asdex.hessian_sparsity(lagrangian, x, y, *data), x)
+
+
+def _pattern(
+    rows: np.ndarray, columns: np.ndarray, height: int, x: np.ndarray
+) -> asdex.SparsityPattern:
+    like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+    return asdex.SparsityPattern.from_coo(rows, columns, (height, x.size), input_avals=(like,))
 
 
 def _none() -> Entries:
@@ -57,9 +65,7 @@ def _jacobian(pattern: asdex.SparsityPattern, x: np.ndarray) -> Entries:
     place = np.where(is_long, np.cumsum(is_long), np.cumsum(~is_long)) - 1
     coloured = None
     if not in_long.all():
-        own = asdex.SparsityPattern.from_coo(
-            place[rows[~in_long]], columns[~in_long], (len(short), x.size)
-        )
+        own = _pattern(place[rows[~in_long]], columns[~in_long], len(short), x)
         coloured = asdex.jacobian_coloring_from_sparsity(own)
 
     def evaluate(function: Callable, x: Array) -> Array:
@@ -86,9 +92,7 @@ def _hessian(pattern: asdex.SparsityPattern, x: np.ndarray) -> Entries:
     rows, columns = np.asarray(pattern.rows), np.asarray(pattern.cols)
     if rows.size == 0:
         return _none()
-    coloured = asdex.hessian_coloring_from_sparsity(
-        asdex.SparsityPattern.from_coo(rows, columns, (x.size, x.size))
-    )
+    coloured = asdex.hessian_coloring_from_sparsity(_pattern(rows, columns, x.size, x))
     return Entries(
         rows,
         columns,

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -52,6 +53,12 @@ def first_code(conditions: Mapping[Any, ArrayLike], otherwise: int) -> Array:
     for key, holds in reversed(list(conditions.items())):
         code = jnp.where(holds, jnp.int32(key), code)
     return code
+
+
+def stand_in(shape: Any) -> Any:
+    """Some array of a given shape and dtype, which may be that of a random key."""
+    is_key = jnp.issubdtype(shape.dtype, jax.dtypes.prng_key)
+    return jnp.zeros(shape.shape, shape.dtype) if is_key else np.ones(shape.shape, shape.dtype)
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
