@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import alfamily as al
@@ -110,3 +111,13 @@ def test_a_random_key_in_args_does_not_upset_the_analysis():
 
     solution = al.minimize(f, np.zeros(300), args=(jax.random.key(0),))
     assert_allclose(solution.x, jax.random.normal(jax.random.key(0), (300,)), atol=1e-7)
+
+
+@pytest.mark.parametrize("store", [BCOO.fromdense, np.asarray], ids=["BCOO", "dense"])
+def test_a_constant_matrix_with_few_entries_is_sparse(store):
+    random = np.random.default_rng(0)
+    matrix = np.eye(100, 300) + random.normal(size=(100, 300)) * (random.random((100, 300)) < 0.01)
+    stored = store(matrix)
+    solution = al.minimize(lambda x: x @ x, np.zeros(300), eq=lambda x: stored @ x - 1)
+    assert solution.stats.linear_algebra == "sparse"
+    assert_allclose(solution.x, np.linalg.lstsq(matrix, np.ones(100))[0], atol=1e-7)

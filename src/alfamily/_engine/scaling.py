@@ -12,6 +12,7 @@ from .._problem.problem import Point, Problem, Scale
 
 PUSH = 1e-2  # how far a cold start is kept from the bounds, relative to the variable's size
 PROBE = 1e-2  # how far the second look at the slopes is from the start, likewise
+FOLDED_QUICKLY = 200  # variables
 FAR_LIMIT = 1e3  # a satisfied inequality is scaled to lie at most this far from its limit
 
 
@@ -32,6 +33,12 @@ def survey(
     No variable gets a size below `least`.
     """
     box = problem.box
+    if start.x.size > FOLDED_QUICKLY:
+        # XLA works out a constant Jacobian while compiling, very slowly. It cannot see this 1.
+        one = jnp.maximum(1, jnp.minimum(distance, 1))
+        problem = problem.scaled(
+            Scale(jnp.full_like(start.x, one), one, jnp.full_like(start.y, one))
+        )
     x = off_the_bounds(box, start.x, PUSH * distance)
     here = algebra.differentiate(problem, Point(x, start.y), second_order=False)
     lengths = jnp.maximum(variable_sizes(box, x, here), least)

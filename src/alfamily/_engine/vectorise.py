@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
+from .._problem.jaxprs import bind
 from .lane_rules import RULES, Lanes, result_shape, spread
 
 _CALLS = {
@@ -84,7 +85,7 @@ class _Interpreter(NamedTuple):
             constants, rhs = inputs[start : start + sizes.solve], inputs[sum(sizes) :]
             return self.run(parameters["jaxprs"].solve, [*constants, *rhs])
         if not any(isinstance(value, Lanes) for value in inputs):
-            return _bind(equation, inputs)
+            return bind(equation, inputs)
         if name == "while":
             return self.loop(parameters, inputs)
         size = math.prod(result_shape(equation)) * self.width
@@ -96,7 +97,7 @@ class _Interpreter(NamedTuple):
         if results is None:
             axes = [value.array.ndim - 1 if isinstance(value, Lanes) else None for value in inputs]
             arrays = [value.array if isinstance(value, Lanes) else value for value in inputs]
-            results = jax.vmap(lambda given: _bind(equation, given), in_axes=(axes,), out_axes=-1)(
+            results = jax.vmap(lambda given: bind(equation, given), in_axes=(axes,), out_axes=-1)(
                 arrays
             )
         return [
@@ -148,12 +149,6 @@ def _cost(name: str, inputs: list, size: int) -> int:
     if name.startswith("reduce_"):
         return sum((1 + value.cost) * (value.array.size // max(size, 1)) for value in own)
     return (name not in _FREE) + sum(value.cost for value in own)
-
-
-def _bind(equation: JaxprEqn, inputs: Sequence) -> list:
-    primitive = equation.primitive
-    results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def _needed(jaxpr: Any) -> list[JaxprEqn]:

@@ -72,33 +72,24 @@ def _sparse(problem: Problem) -> Algebra:
 
 
 def _looks_sparse(problem: Problem) -> bool:
-    """Count the entries in a few columns, before an analysis that a dense matrix would exhaust.
-
-    A tangent that is NaN in one variable marks every entry that depends on it, even by a zero.
-    """
+    """Count the entries in a few columns, before an analysis that a dense matrix would exhaust."""
     n, m, dtype = problem.box.limits.shape[1], problem.n_rows, problem.box.limits.dtype
+    # A NaN also marks the entries that are zero only by chance, which is the safe count where
+    # a full analysis would not fit. A 1 sees the zeros of a constant matrix, as asdex does.
+    mark = 1 if n * (n + m) <= PREFERRED_DENSE_ENTRIES else jnp.nan
 
-    def marked(column: Array, x: Array, data: list) -> Array:
+    @jax.jit
+    def marked(column: int, x: Array, data: list) -> Array:
         def slope_and_rows(x: Array) -> Array:
-            (objective, rows), pullback = jax.vjp(replace(problem, data=data).values, x)
-            return jnp.concatenate(
-                [pullback((jnp.ones_like(objective), jnp.ones_like(rows)))[0], rows]
-            )
+            values, pullback = jax.vjp(replace(problem, data=data).values, x)
+            return jnp.concatenate([*pullback(jax.tree.map(jnp.ones_like, values)), values[1]])
 
-        tangent = jnp.where(jnp.arange(n) == column, jnp.nan, 0).astype(dtype)
-        return jnp.isnan(jax.jvp(slope_and_rows, (x,), (tangent,))[1])
+        tangent = jnp.where(jnp.arange(n) == column, mark, 0).astype(dtype)
+        return jax.jvp(slope_and_rows, (x,), (tangent,))[1] != 0
 
-    count = jax.jit(marked)
     random = np.random.default_rng(0)
-    x, data = (
-        random.uniform(0.5, 1, n).astype(dtype),
-        [stand_in(a) for a in problem.data],
-    )
-    undefined = np.asarray(count(-1, x, data))
-    typical = np.median(
-        [
-            np.sum(np.asarray(count(j, x, data)) & ~undefined)
-            for j in random.integers(n, size=SAMPLES)
-        ]
-    )
+    x, data = random.uniform(0.5, 1, n).astype(dtype), [stand_in(a) for a in problem.data]
+    columns = [-1, *random.integers(n, size=SAMPLES).tolist()]
+    undefined, *samples = (np.asarray(marked(column, x, data)) for column in columns)
+    typical = np.median([np.sum(sample & ~undefined) for sample in samples])
     return bool(typical * n <= min(MOST_SPARSE_ENTRIES, n * (n + m) / 10))

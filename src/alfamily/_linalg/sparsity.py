@@ -13,6 +13,7 @@ from jax import Array
 
 from .._problem.arrays import stand_in
 from .._problem.problem import Problem
+from .bcoo import without_bcoo
 
 LONGEST_COLOURED_ROW = 50  # each colour costs a pass, and a row needs one for each of its entries
 MOST_LONG_ROWS = 50
@@ -33,9 +34,11 @@ def analyse(problem: Problem) -> tuple[Entries, Entries]:
     y = jax.ShapeDtypeStruct((problem.n_rows,), x.dtype)
     x, y, *data = map(stand_in, (x, y, *problem.data))
 
+    @without_bcoo
     def rows(x: Array, *data: Any) -> Array:
         return replace(problem, data=list(data)).values(x)[1]
 
+    @without_bcoo
     def lagrangian(x: Array, y: Array, *data: Any) -> Array:
         return replace(problem, data=list(data)).lagrangian(x, y)
 

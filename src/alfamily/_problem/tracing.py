@@ -7,9 +7,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import subjaxprs
 
 from . import calls
+from .jaxprs import largest_array
 from .layout import Layout, flatten
 from .partition import Skeleton
 from .semi_infinite import SemiInfinite
@@ -48,12 +48,6 @@ class _Program:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs, *data[: self.n_arrays])
 
 
-def _largest_array(jaxpr: Any) -> int:
-    """The size of the largest result of any operation, as a measure of a function's cost."""
-    own = (getattr(v.aval, "size", 0) for equation in jaxpr.eqns for v in equation.outvars)
-    return max([1, *own, *map(_largest_array, subjaxprs(jaxpr))])
-
-
 class TracedFunctions:
     """The `Functions` of a statement. Their data is the statement's arrays, then `captured`."""
 
@@ -81,7 +75,7 @@ class TracedFunctions:
             for which, constraint in enumerate(statement.semi_infinite)
         ]
         self.profile_shapes = [program.output.shape for program in self._profiles]
-        self.largest_array = max(_largest_array(p.jaxpr) for p in (self._finite, *self._profiles))
+        self.largest_array = max(largest_array(p.jaxpr) for p in (self._finite, *self._profiles))
         self._values = jax.jit(self._stacked_values)  # so that JAX differentiates it only once
 
     def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
