@@ -101,4 +101,4 @@ def test_the_pattern_search_takes_no_derivative_while_it_searches():
     # The stopping test differentiates f and the rows once each, between the searches.
     stats = solution.stats
     assert 0 < len(derivatives) <= 2 * stats.gradient_evaluations <= 2 * (stats.steps + 4)
-    assert stats.function_evaluations > 10 * len(derivatives)
+    assert stats.function_evaluations > 10 * stats.gradient_evaluations

@@ -23,6 +23,8 @@ from .solution import Solution
 # The entries in the largest array, up to which a solve spends little time in compiled arithmetic.
 LIGHT = 200
 LIGHT_SPARSE = 100_000
+LIGHT_IF_LONG = 10_000
+LONG_PROGRAM = 500  # operations, as a Python loop leaves; optimising them takes a minute
 
 
 def minimize(
@@ -104,7 +106,11 @@ def _flags(model: Model, options: Options) -> compiler.Flags:
         return ()
     n = model.functions.x_layout.size
     largest = max(n, model.row_count, model.functions.largest_array)
-    is_light = largest <= LIGHT_SPARSE if options.algebra.name == "sparse" else n * largest <= LIGHT
+    if options.algebra.name == "sparse":
+        is_light = largest <= LIGHT_SPARSE
+    else:
+        is_long = model.functions.operation_count > LONG_PROGRAM
+        is_light = n * largest <= (LIGHT_IF_LONG if is_long else LIGHT)
     return compiler.ONE_LIGHT_SOLVE if is_light else compiler.ONE_SOLVE
 
 

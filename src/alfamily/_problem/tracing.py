@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import calls
-from .jaxprs import largest_array
+from .jaxprs import largest_array, operation_count
 from .layout import Layout, flatten
 from .partition import Skeleton
 from .semi_infinite import SemiInfinite
@@ -76,6 +76,7 @@ class TracedFunctions:
         ]
         self.profile_shapes = [program.output.shape for program in self._profiles]
         self.largest_array = max(largest_array(p.jaxpr) for p in (self._finite, *self._profiles))
+        self.operation_count = operation_count(self._finite.jaxpr)
         self._values = jax.jit(self._stacked_values)  # so that JAX differentiates it only once
 
     def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
