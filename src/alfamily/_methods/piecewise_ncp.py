@@ -49,6 +49,8 @@ class PiecewiseNCP(MultiplierMethod):
             return rows & (now > WANTED_FALL * before)
 
         slow = is_slow(iteration.is_inequality) | is_slow(~iteration.is_inequality)
+        # With the constraints content, only the last term of 8 can be holding x from the answer.
+        slow |= largest(iteration.error) == 0
         return jnp.where(slow, GROWTH * penalty, penalty)
 
     def gradient_weight(self, penalty: Array) -> Array:
