@@ -29,7 +29,8 @@ def _evaluate(program: Any, inputs: Sequence) -> list:
         if name == "jit":
             results = _evaluate(equation.params["jaxpr"], given)
         elif name == "bcoo_dot_general":
-            results = [_product(*given, equation.params)]
+            entries, places, vector = given
+            results = [_product(entries, places, vector, equation.params)]
         else:
             results = bind(equation, given)
         values.update(zip(equation.outvars, results, strict=True))
