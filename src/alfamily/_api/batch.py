@@ -18,6 +18,7 @@ from .model import Inputs, Model, Options
 from .progress import ProgressBar
 from .solution import Solution
 
+LONG_BATCH = 100_000  # starts, whose results take about as much memory as compiling did
 KERNEL_WEIGHT = 4  # its compiled size, in single solves
 CHUNK_IN_WIDTHS = 32  # lanes idle only at the end of a chunk, so a long one wastes little
 
@@ -66,13 +67,15 @@ def solve_batch(
     # An empty chunk compiles it here, and not in each thread while the pace is being measured.
     blank = kernel(shared, place(_no_starts(chunk(0, 1)), split=True))
     pace = model.paces.setdefault((options, shape), devices.Pace(width, capacity))
-    results = jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), blank)
+    if total > LONG_BATCH:
+        compiler.release_memory()
+    results: list[Any] = [np.empty((total, *a.shape[1:]), a.dtype) for a in jax.tree.leaves(blank)]
 
     def solve(start: int, end: int) -> None:
         given = chunk(start, end)
         found = kernel(shared, place(given, split=True))
         rows = _collect(given[1], capacity)
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
+        for whole, part in zip(results, jax.tree.leaves(found), strict=True):
             whole[start:end] = np.asarray(part)[rows]
 
     bar = ProgressBar(total, progress)
@@ -84,7 +87,9 @@ def solve_batch(
             end = min(start + shares * capacity, total)
             solve(start, end)
             bar.advance(end - start)
-    return jax.tree.map(jax.device_put, results)
+    for index in range(len(results)):  # one at a time, so that the whole is never held twice
+        results[index] = jax.block_until_ready(jax.device_put(results[index]))
+    return jax.tree.unflatten(jax.tree.structure(blank), results)
 
 
 def _no_starts(chunk: tuple[Batch, np.ndarray]) -> tuple[Batch, np.ndarray]:

@@ -3,7 +3,9 @@
 JAX accepts options only on an outermost `jit`, so a solve inside the user's own goes without.
 """
 
+import ctypes
 import functools
+import sys
 from typing import Any
 
 import jax
@@ -34,6 +36,12 @@ def is_outermost() -> bool:
 def options(flags: Flags) -> dict[str, Any] | None:
     """Those of the flags that this version of XLA knows."""
     return dict(filter(_is_known, flags)) if flags and jax.default_backend() == "cpu" else None
+
+
+def release_memory() -> None:
+    """Compiling frees hundreds of megabytes, which glibc keeps from the system until asked."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 @functools.cache
