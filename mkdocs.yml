@@ -30,5 +30,5 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [src]
+          paths: [.]
           options: {show_root_heading: true, show_source: false, show_bases: false, filters: ["!^_"]}

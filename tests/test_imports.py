@@ -19,13 +19,13 @@ LEVELS = {
 }
 SHARED_BY_METHODS = {"interface", "multiplier", "least_squares"}
 SOURCES = [
-    path for path in sorted((ROOT / "src/alfamily").rglob("*.py")) if path.name != "__init__.py"
+    path for path in sorted((ROOT / "alfamily").rglob("*.py")) if path.name != "__init__.py"
 ]
 
 
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)
 def test_a_file_imports_nothing_above_it_and_no_other_method(path):
-    parts = path.relative_to(ROOT / "src").with_suffix("").parts
+    parts = path.relative_to(ROOT).with_suffix("").parts
     for node in ast.walk(ast.parse(path.read_text())):
         if not isinstance(node, ast.ImportFrom):
             continue
