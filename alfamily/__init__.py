@@ -3,13 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._api.minimize import minimize
-from ._api.multistart import multistart
-from ._api.runs import MultistartResult
-from ._api.solution import Solution
-from ._api.storage import load, save
-from ._api.sweep import sweep
-from ._engine.status import Status
+from ._entry.minimize import minimize
+from ._entry.multistart import multistart
+from ._entry.sweep import sweep
 from ._inner.lbfgs import LBFGS
 from ._inner.newton_cg import NewtonCG
 from ._inner.optax_solver import OptaxSolver
@@ -23,11 +19,15 @@ from ._methods.primal_dual.method import PrimalDual
 from ._methods.regularized_newton import RegularizedNewton
 from ._methods.smoothed_sip import SmoothedSIP
 from ._problem.semi_infinite import SemiInfinite
+from ._results.runs import MultistartResult
+from ._results.solution import Solution
+from ._results.storage import load, save
+from ._solve.status import Status
 
 if TYPE_CHECKING:
     from . import plot as plot
     from . import training
-    from ._api.scipy.method import scipy_method
+    from ._scipy.method import scipy_method
 
 __version__ = "0.1.0"
 
@@ -63,5 +63,5 @@ def __getattr__(name: str) -> Any:
     if name in ("plot", "training"):
         return importlib.import_module(f".{name}", __name__)
     if name == "scipy_method":
-        return importlib.import_module("._api.scipy.method", __name__).scipy_method
+        return importlib.import_module("._scipy.method", __name__).scipy_method
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._api.model import as_args
-from ._api.runs import MultistartResult
-from ._api.solution import Solution
+from ._drivers.model import as_args
 from ._problem.bounds import flat_limits, sides
 from ._problem.layout import Layout, flatten
 from ._problem.semi_infinite import SemiInfinite
+from ._results.runs import MultistartResult
+from ._results.solution import Solution
 
 try:
     from matplotlib import pyplot, ticker

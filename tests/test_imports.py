@@ -7,20 +7,11 @@ import pytest
 
 from tests.problems import ROOT
 
-LEVELS = {
-    "_problem": 0,
-    "_linalg": 1,
-    "_inner": 2,
-    "_methods": 3,
-    "_engine": 4,
-    "_api": 5,
-    "training": 5,
-    "plot": 6,
-}
+PARTS = """_problem _jaxpr _evaluation _linalg _inner _methods _solve _drivers _sensitivity _results
+    _entry _scipy training plot"""
+LEVELS = {part: level for level, part in enumerate(PARTS.split())}
 SHARED_BY_METHODS = {"interface", "multiplier", "least_squares"}
-SOURCES = [
-    path for path in sorted((ROOT / "alfamily").rglob("*.py")) if path.name != "__init__.py"
-]
+SOURCES = [path for path in sorted((ROOT / "alfamily").rglob("*.py")) if path.name != "__init__.py"]
 
 
 @pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)

@@ -39,7 +39,7 @@ def test_what_cannot_be_drawn_is_refused(ax):
 
 
 def test_basins_show_every_start_and_the_best_minimum(ax):
-    runs = al.load(ROOT / "tests/api/saved/multistart-1.npz")
+    runs = al.load(ROOT / "tests/results/saved/multistart-1.npz")
     points = [
         dots.get_offsets() for dots in al.plot.basins(runs, coordinates=(1, 3), ax=ax).collections
     ]

@@ -14,7 +14,7 @@ import numpy as np
 import qdldl
 import scipy.sparse
 
-from .sparsity import Entries
+from .._evaluation.sparsity import Entries
 
 REFINEMENTS = 8
 PIVOT_FLOOR = 1e-9  # keeps a variable with no curvature from being a zero pivot; refined away

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._evaluation.host import host_call
+from .._evaluation.sparsity import Entries, analyse
 from .._problem.arrays import by_precision, finite_or_zero
-from .._problem.host import host_call
 from .._problem.problem import Point, Problem
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep
 from .ldl import Factorisation
-from .sparsity import Entries, analyse
 
 
 class Sparse(Algebra):

@@ -1,1 +1,1 @@
-"""The user's functions as one flat, scaled problem."""
+"""Flat vectors, bounds and scales."""

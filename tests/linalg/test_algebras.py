@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from alfamily._linalg import unrolled
+from alfamily._jaxpr import unrolled
 from alfamily._linalg.choice import choose_algebra
 from alfamily._linalg.interface import holding
 from alfamily._linalg.krylov import conjugate_gradients

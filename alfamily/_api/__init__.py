@@ -1,1 +1,0 @@
-"""Entry points: check the input, call down, wrap the result."""

@@ -1,1 +1,0 @@
-"""The engine runs any method: the loop, the stopping test, lanes, devices, derivatives."""

@@ -1,0 +1,1 @@
+"""The entry points: check the input, and call down."""

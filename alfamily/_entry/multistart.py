@@ -1,0 +1,97 @@
+"""Many solves of one problem, from different starts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from .._drivers.model import as_args, model_of
+from .._evaluation.tracing import Statement
+from .._methods.interface import Method
+from .._problem.bounds import flat_limits, sides
+from .._problem.layout import as_variables, is_traced
+from .._problem.options import require_count
+from .._problem.semi_infinite import SemiInfinite, as_constraints
+from .._results.assembly import with_constants
+from .._results.runs import MultistartResult
+from .batch import Batch, solve_batch
+from .starts import draw, example_from_bounds
+
+
+def multistart(
+    f: Callable[..., Any],
+    starts: Any,
+    *,
+    key: jax.Array | None = None,
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    semi_infinite: SemiInfinite | Sequence[SemiInfinite] | None = None,
+    args: Any = (),
+    method: Method | None = None,
+    tol: Any = None,
+    max_steps: int = 1000,
+    linear_algebra: str = "auto",
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> MultistartResult:
+    """Solve one problem from many starts, far faster than one at a time.
+
+    Outside `jit` it uses every CPU core, and compiles once whatever the number of starts. It also
+    works under `jit`, `vmap` and `grad`. The arguments not listed here are those of `minimize`.
+
+    Args:
+        f: The objective.
+        starts: The starts, with a leading axis on every array; or how many to draw. Drawn starts
+            fill the box of the bounds, which must be finite and give the shape of x.
+        key: A `jax.random` key that shifts the drawn starts. Without one they are always the same.
+        mesh: Spreads the starts over these devices. With several processes, each makes the same
+            call and gets the whole result.
+        progress: Whether to show a bar. It has no effect under a JAX transformation.
+
+    Returns:
+        All the solutions, the best, and the distinct minima.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import alfamily as al
+
+        runs = al.multistart(lambda x: jnp.cos(x) + x / 10, 100, bounds=(0.0, 12.0))
+        assert abs(runs.best.x - 3.0414) < 1e-2 and len(runs.distinct()) == 3
+        ```
+    """
+    lower, upper = sides(bounds)
+    if isinstance(starts, int | np.integer):
+        require_count("The number of starts", starts)
+        layout, _, constants, dtype = as_variables(example_from_bounds(lower, upper), "bounds")
+        limits = flat_limits(lower, upper, layout, dtype)
+        rows = draw(int(starts), limits, key)
+    else:
+        if key is not None:
+            raise ValueError("key draws starts, so give it with their number, not with the starts.")
+        layout, variables, constants, dtype = as_variables(starts, "starts", batched=True)
+        limits = flat_limits(lower, upper, layout, dtype)
+        rows = as_rows(variables, dtype, "starts")
+    statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
+    model, data = model_of(statement, layout, dtype)
+    options, inputs = model.configure(data, limits, method, linear_algebra, tol, max_steps)
+    solutions = solve_batch(
+        model, options, inputs, Batch(rows, [None] * len(data), None), mesh, progress
+    )
+    return MultistartResult(with_constants(solutions, model, constants), rows)
+
+
+def as_rows(variables: list, dtype: Any, name: str) -> Any:
+    """The flat x of each entry of a batch."""
+    sizes = {a.shape[:1] for a in variables}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        raise ValueError(
+            f"Every array in {name} needs the same leading axis, with an entry for each solve, but "
+            f"the shapes are {[a.shape for a in variables]}. For one start, use al.minimize."
+        )
+    xp: Any = jnp if is_traced(variables) else np
+    return xp.concatenate([xp.asarray(a, dtype).reshape(len(a), -1) for a in variables], axis=1)

@@ -1,0 +1,1 @@
+"""The user's functions: traced, kept by what they compute, and evaluated."""

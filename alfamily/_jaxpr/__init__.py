@@ -1,0 +1,1 @@
+"""Traced programs: one walker, and a table of rules for each use of it."""

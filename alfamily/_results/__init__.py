@@ -1,0 +1,1 @@
+"""What the user gets: the solution, its message, distinct minima and files."""

@@ -1,0 +1,81 @@
+"""From the engine's flat result to a `Solution` in the user's shapes, with its derivatives."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._drivers.model import Inputs, Model
+from .._sensitivity.implicit import Answer, Context, differentiable
+from .._solve import nodes
+from .._solve.job import Job
+from .._solve.loop import Tally
+from .._solve.outcome import Outcome
+from .._solve.status import Status
+from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
+
+
+def assemble(model: Model, job: Job, inputs: Inputs, outcome: Outcome, tally: Tally) -> Solution:
+    """`job` is cut off from derivatives; `inputs` are not, and the solution's come through them."""
+    functions, success = model.functions, outcome.status == Status.CONVERGED
+    problem, outcome = nodes.reduced_to_peaks(job.problem, outcome)
+    answer = Answer(
+        outcome.point.x, outcome.point.y, outcome.bound_force, outcome.fun, outcome.rows
+    )
+    context = Context(problem, job.algebra, outcome.scale, success)
+    answer = differentiable(inputs.data, inputs.limits, answer, context)
+
+    def by_constraint(rows: Array) -> tuple:
+        return (
+            functions.ineq_layout.unflatten(rows[: functions.n_ineq]),
+            functions.eq_layout.unflatten(rows[problem.n_ineq :]),
+        )
+
+    shaped, force = functions.x_layout.unflatten, answer.bound_force
+    history = tally.history
+    if history is not None and history.x is not None:
+        history = replace(history, x=shaped(history.x))
+    counts = tally.counts
+    constraints = functions.skeleton.fill(inputs.data).semi_infinite
+    places = nodes.blocks(functions, problem.nodes)
+    return Solution(
+        x=shaped(answer.x),
+        fun=answer.fun,
+        status=outcome.status,
+        success=success,
+        multipliers=Multipliers(
+            *by_constraint(answer.y),
+            lower=shaped(jnp.where(force > 0, force, 0)),
+            upper=shaped(jnp.where(force < 0, -force, 0)),
+        ),
+        residuals=outcome.residuals,
+        constraints=Constraints(*by_constraint(answer.rows)),
+        stats=Stats(
+            tally.steps, counts.values, counts.gradients, counts.hessians, job.algebra.name
+        ),
+        tol=job.tol,
+        semi_infinite=tuple(
+            ActiveSet(
+                jax.lax.stop_gradient(constraint.at(t.reshape(shape + t.shape[1:]))),
+                answer.y[rows].reshape((*shape, -1)),
+            )
+            for constraint, t, rows, shape in zip(
+                constraints, problem.nodes, places, functions.profile_shapes, strict=True
+            )
+        ),
+        history=history,
+        _gradient_is_finite=outcome.gradient_is_finite,
+    )
+
+
+def with_constants(solution: Solution, model: Model, constants: list) -> Solution:
+    """Put back the leaves of x0 that are not variables, which cannot all pass through `jit`."""
+    if not constants:
+        return solution
+    layout, remaining = model.functions.x_layout, iter(constants)
+    leaves = [next(remaining) if shape is None else None for shape in layout.shapes]
+    return replace(
+        solution, x=eqx.combine(solution.x, jax.tree.unflatten(layout.structure, leaves))
+    )

@@ -1,0 +1,1 @@
+"""One solve of any method: scaling, the stopping test, recovery and semi-infinite nodes."""
