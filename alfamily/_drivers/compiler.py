@@ -13,6 +13,9 @@ import jax.core
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from .._solve import nodes
+from .solver import Solver
+
 Flags = tuple[tuple[str, Any], ...]
 
 # One solve is hundreds of tiny kernels, which the older code generator compiles twice as fast.
@@ -26,6 +29,34 @@ LANES: Flags = (
 )
 
 
+# The entries in the largest array, up to which a solve spends little time in compiled arithmetic.
+LIGHT = 200
+LIGHT_SPARSE = 100_000
+LIGHT_IF_LONG = 10_000
+LONG_PROGRAM = 500  # operations, as a Python loop leaves; optimising them takes a minute
+
+
+def for_one_solve(solver: Solver) -> dict[str, Any] | None:
+    return _options(ONE_LIGHT_SOLVE if _is_light(solver) else ONE_SOLVE)
+
+
+def for_evaluations(solver: Solver, width: int) -> dict[str, Any] | None:
+    return for_one_solve(solver)
+
+
+def for_lanes(platform: str) -> dict[str, Any] | None:
+    return _options(LANES) if platform == "cpu" else None
+
+
+def _is_light(solver: Solver) -> bool:
+    functions = solver.functions
+    n = functions.x_layout.size
+    largest = max(n, nodes.row_count(functions), functions.largest_array)
+    if solver.options.algebra.name == "sparse":
+        return largest <= LIGHT_SPARSE
+    return n * largest <= (LIGHT_IF_LONG if functions.operation_count > LONG_PROGRAM else LIGHT)
+
+
 def is_outermost() -> bool:
     """Whether the caller is outside every JAX transformation."""
     here = get_opaque_trace_state()
@@ -33,7 +64,7 @@ def is_outermost() -> bool:
         return here == get_opaque_trace_state()
 
 
-def options(flags: Flags) -> dict[str, Any] | None:
+def _options(flags: Flags) -> dict[str, Any] | None:
     """Those of the flags that this version of XLA knows."""
     return dict(filter(_is_known, flags)) if flags and jax.default_backend() == "cpu" else None
 

@@ -5,59 +5,41 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-Chunk = TypeVar("Chunk")
+from .clock import Clock, Pace
 
-SECONDS_PER_CHUNK = 0.3  # Ctrl-C waits for the chunks in hand
-FIRST_CHUNK = 4  # in lane widths, before the rate is known
+SECONDS_PER_CHUNK = 0.3
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Pace:
-    """How many starts to hand out at once. It is kept from call to call."""
-
-    def __init__(self, width: int, capacity: int) -> None:
-        self.width, self.capacity = width, capacity
-        self.size = min(FIRST_CHUNK * width, capacity)
-
-    def observe(self, count: int, seconds: float) -> None:
-        affordable = int(count * SECONDS_PER_CHUNK / max(seconds, 1e-6))
-        self.size = max(self.width, min(affordable, 8 * self.size, self.capacity))
-
-
 def on_threads(
-    solve: Callable[[int, int], None],
-    total: int,
-    pace: Pace,
-    workers: int,
-    report: Callable[[int], None],
+    solve: Callable[[int, int], None], starts: range, pace: Pace, workers: int, clock: Clock
 ) -> None:
     """Call `solve(start, end)` until all is covered. XLA gives a small kernel only one core."""
-    lock, stop, handed_out = threading.Lock(), threading.Event(), 0
+    lock, handed_out = threading.Lock(), starts.start
+    fair_share = max(-(-len(starts) // workers), pace.within(0))
     x64 = jax.config.read("jax_enable_x64")  # a context manager's setting belongs to its thread
 
     def work() -> None:
         nonlocal handed_out
-        while not stop.is_set():
+        while not clock.is_abandoned:
             with lock:
-                fair_share = max(-(-total // workers), pace.width)
-                start, handed_out = handed_out, min(handed_out + min(pace.size, fair_share), total)
+                size = min(pace.within(SECONDS_PER_CHUNK), fair_share)
+                start, handed_out = handed_out, min(handed_out + size, starts.stop)
                 end = handed_out
             if start == end:
                 return
             began = time.perf_counter()
             with jax.enable_x64(x64):
                 solve(start, end)
-            with lock:
-                pace.observe(end - start, time.perf_counter() - began)
-                report(end - start)
+            pace.observe(end - start, time.perf_counter() - began)
 
     pool = ThreadPoolExecutor(workers)
     try:
@@ -67,7 +49,7 @@ def on_threads(
             for future in done:
                 future.result()
     finally:
-        stop.set()
+        clock.is_abandoned = True
         pool.shutdown(wait=False)
 
 

@@ -1,12 +1,10 @@
-"""Many solves in a fixed number of lanes. A lane that has finished takes the next start.
+"""Run many solves in a fixed number of compiled lanes. A lane that is free takes the next solve.
 
-Under a plain `vmap` every start runs as long as the slowest. Here only the turns run in lanes.
-What is rare or done once (scaling, the curvature check, planning another run) is done before and
-after, a block at a time.
+Under a plain `vmap` every solve runs as long as the slowest. Here they wait in a pool, and a pass
+takes all those that are in the earliest stage through the lanes, until each has left that stage.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,143 +12,136 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jaxpr.vectorise import over_lanes
-from .._linalg.interface import Algebra
-from .._problem.problem import Point
-from .._solve import loop, rounds
-from .._solve.job import Job
-from .packing import Packing, Rows
+from .._solve.run import Stage
+from .._solve.stages import Solve
+from .batches import merged
+from .kernel import turn, when
+from .packing import Packed, Packing
+from .solver import Inputs, Solver
 
 Tree = TypeVar("Tree")
 
-TURNS_BETWEEN_REFILLS = 4
-# The numbers that all lanes together may work on, and the most lanes.
-CPU_LANES = (2**17, 128)
-ACCELERATOR_LANES = (2**26, 8192)
+STEPS_BETWEEN_REFILLS = 4
 
 
-def lane_width(n: int, m: int, largest_array: int, algebra: Algebra, platform: str) -> int:
-    """As many lanes as fit the cache of a core or, on an accelerator, as fill it."""
-    if algebra.name == "sparse":
-        return 1
-    numbers = 40 * (n + m) + 4 * largest_array
-    if algebra.name == "dense":
-        numbers += n * (4 * (n + m) + 2 * largest_array)
-    budget, most = CPU_LANES if platform == "cpu" else ACCELERATOR_LANES
-    return min(most, 1 << max(0, (budget // numbers).bit_length() - 1))
+class Pool(NamedTuple):
+    """The state of each solve, one a row."""
+
+    stages: Array
+    runs: Packed
+    records: Packed
 
 
-def solve_many(
-    job_of: Callable[[Any], Job], own: Any, starts: Array, count: Array, width: int, native: bool
-) -> rounds.Attempt:
-    """Solve from the first `count` rows of `starts`, whose number must be a multiple of `width`.
+class _Pass(NamedTuple):
+    pool: Pool
+    places: Array
+    """Where in the queue each lane's solve is."""
+    next_place: Array
+    record: Any
+    """Each lane's, though only in the stages that use it."""
+    turns: Array
 
-    `own` holds the data that differ from start to start, and `job_of` makes a job of one's share.
-    """
 
-    def in_lanes(function: Callable) -> Any:
-        return jax.jit(over_lanes(lambda own, *rest: function(job_of(own), *rest), native))
+class Lanes:
+    """Each method takes the `Inputs` that the solves share, and their own, on a leading axis."""
 
-    first, begin, turn, review = map(
-        in_lanes, (_first_attempt, rounds.begin, loop.turn, rounds.review)
-    )
-    some_own, some_starts = _lanes_last(_block((own, starts), 0, width))
-    attempt = first.eval_shape(some_own, some_starts)
-    attempts, runs = Packing(attempt), Packing(begin.eval_shape(some_own, attempt))
-    index = jnp.arange(len(starts), dtype=jnp.int32)
+    def __init__(self, solver: Solver, example: Inputs, width: int, native: bool) -> None:
+        self.solver, self.width, self.native = solver, width, native
+        self._begin = jax.jit(solver.begin)
+        self._example: Solve = self._begin.eval_shape(example)
+        self.runs, self.records = Packing(self._example.run), Packing(self._example.record)
 
-    def first_block(own: Any, starts: Array) -> Rows:
-        return attempts.pack(first(*_lanes_last((own, starts))))
+    def blank(self, size: int) -> Pool:
+        runs = self.runs.blank(size)
+        return Pool(runs.integers[:, 0], runs, self.records.blank(size))
 
-    def begin_block(own: Any, rows: Rows) -> Rows:
-        return runs.pack(begin(_lanes_last(own), attempts.unpack(rows)))
+    def begin(self, shared: Inputs, own: Inputs, count: Array) -> Pool:
+        """Only the first `count` rows are real."""
 
-    def review_block(own: Any, rows: Rows, ended: Rows) -> tuple[Rows, Array]:
-        reviewed = review(_lanes_last(own), attempts.unpack(rows), runs.unpack(ended))
-        return attempts.pack(reviewed), rounds.is_pending(reviewed)
+        def one(own: Inputs) -> Pool:
+            run, record = self._begin(merged(shared, own))
+            return Pool(run.stage, self.runs.pack(run), self.records.pack(record))
 
-    def one_round(now: _Round) -> _Round:
-        pool = _by_blocks(
-            begin_block, runs.blank(len(starts)), (now.own, now.rows), now.pending, width
+        pool = jax.vmap(one)(own)
+        is_real = jnp.arange(len(pool.stages)) < count
+        return pool._replace(stages=jnp.where(is_real, pool.stages, jnp.int32(Stage.DONE)))
+
+    def finish(self, shared: Inputs, own: Inputs, pool: Pool) -> Any:
+        def one(own: Inputs, run: Packed, record: Packed) -> Any:
+            solve = Solve(self.runs.unpack(run), self.records.unpack(record))
+            return self.solver.finish(merged(shared, own), solve, True)
+
+        return jax.vmap(one)(own, pool.runs, pool.records)
+
+    def run(
+        self, shared: Inputs, own: Inputs, pool: Pool, most_turns: Any, out_of_time: Any
+    ) -> tuple[Pool, Array]:
+        """Go on until every solve is done, or the turns run out. Tells how many were taken."""
+        shared, own = lax.stop_gradient((shared, own))
+
+        def one_turn(given: tuple, lane: tuple[Inputs, Solve]) -> Solve:
+            shared, out_of_time, stage = given
+            return turn(self.solver.job(merged(shared, lane[0]), out_of_time), lane[1], stage)
+
+        in_lanes = over_lanes(one_turn, self.width, self.native)
+
+        def one_pass(now: tuple[Pool, Array]) -> tuple[Pool, Array]:
+            stage = jnp.min(now[0].stages)
+            given = (shared, jnp.asarray(out_of_time), stage)
+            return self._pass(lambda *lane: in_lanes(given, lane), own, stage, *now, most_turns)
+
+        def goes_on(now: tuple[Pool, Array]) -> Array:
+            return (jnp.min(now[0].stages) != Stage.DONE) & (now[1] < most_turns)
+
+        return lax.while_loop(goes_on, one_pass, (pool, jnp.int32(0)))
+
+    def _pass(
+        self, turn: Callable, own: Inputs, stage: Array, pool: Pool, turns: Array, most_turns: Any
+    ) -> tuple[Pool, Array]:
+        size, is_rare = len(pool.stages), stage != Stage.STEP
+        (queue,) = jnp.nonzero(pool.stages == stage, size=size)
+        count = jnp.sum(pool.stages == stage, dtype=jnp.int32)
+        at_once = jnp.where(is_rare | (self.width == 1), 1, STEPS_BETWEEN_REFILLS).astype(jnp.int32)
+
+        def refill(now: _Pass) -> _Pass:
+            # An idle lane repeats the last solve, so it evaluates nothing that this would not.
+            pool, rows = now.pool, queue[jnp.minimum(now.places, count - 1)]
+            record = when(is_rare, lambda _: _load(self.records, pool.records, rows), now.record)
+            solve, own_lanes = Solve(_load(self.runs, pool.runs, rows), record), _take(own, rows)
+            run, record = lax.fori_loop(0, at_once, lambda _, now: turn(own_lanes, now), solve)
+
+            rows = jnp.where(now.places < count, rows, size)
+            pool = Pool(
+                pool.stages.at[rows].set(run.stage, mode="drop"),
+                _put(pool.runs, rows, self.runs.pack(run)),
+                when(is_rare, lambda old: _put(old, rows, self.records.pack(record)), pool.records),
+            )
+            is_free = run.stage != stage
+            freed = jnp.cumsum(is_free, dtype=jnp.int32)
+            places = jnp.where(is_free, now.next_place + freed - 1, now.places)
+            return _Pass(pool, places, now.next_place + freed[-1], record, now.turns + at_once)
+
+        def goes_on(now: _Pass) -> Array:
+            return jnp.any(now.places < count) & (now.turns < most_turns)
+
+        record = jax.tree.map(
+            lambda a: jnp.zeros((*a.shape, self.width), a.dtype), self._example.record
         )
-        pool = _run_all(turn, runs, now.own, pool, now.pending, width)
-        unreviewed = (now.rows, jnp.zeros(len(starts), bool))
-        rows, pending = _by_blocks(
-            review_block, unreviewed, (now.own, now.rows, pool), now.pending, width
+        places = jnp.arange(self.width, dtype=jnp.int32)
+        last = lax.while_loop(
+            goes_on, refill, _Pass(pool, places, jnp.int32(self.width), record, turns)
         )
-        is_live = index < now.pending
-        places = jnp.where(is_live, now.origins, len(starts))
-        results = jax.tree.map(
-            lambda whole, new: whole.at[places].set(new, mode="drop"), now.results, rows
-        )
-        (again,) = jnp.nonzero(pending & is_live, size=len(starts))
-        return _Round(
-            results,
-            *_take((rows, now.own, now.origins), again),
-            jnp.sum(pending & is_live, dtype=jnp.int32),
-        )
-
-    rows = _by_blocks(first_block, attempts.blank(len(starts)), (own, starts), count, width)
-    last = lax.while_loop(
-        lambda now: now.pending > 0, one_round, _Round(rows, rows, own, index, count)
-    )
-    return attempts.unpack(last.results)
+        return last.pool, last.turns
 
 
-class _Round(NamedTuple):
-    """`results` has every attempt so far. The others list those that want another run."""
-
-    results: Rows
-    rows: Rows
-    own: Any
-    origins: Array
-    pending: Array
+def _take(tree: Tree, rows: Array) -> Tree:
+    """The given rows, on a last axis."""
+    return jax.tree.map(lambda a: jnp.moveaxis(jnp.take(a, rows, axis=0, mode="clip"), 0, -1), tree)
 
 
-def _first_attempt(job: Job, x: Array) -> rounds.Attempt:
-    return rounds.first_attempt(job, Point(x, jnp.zeros(job.problem.n_rows, x.dtype)), warm=False)
+def _load(packing: Packing, pool: Packed, rows: Array) -> Any:
+    return packing.unpack(lax.optimization_barrier(_take(pool, rows)))
 
 
-def _run_all(turn: Callable, runs: Packing, own: Any, pool: Rows, count: Array, width: int) -> Rows:
-    """Take the first `count` runs of the pool to their ends."""
-    nowhere = len(pool.floats)
-
-    def cycle(now: tuple) -> tuple:
-        pool, indices, next_index = now
-        lanes, own_lanes = runs.unpack(_take(pool, indices)), _lanes_last(_take(own, indices))
-        lanes = replace(lanes, ending=jnp.where(indices < count, lanes.ending, loop.Ending.STALLED))
-        lanes = lax.fori_loop(0, TURNS_BETWEEN_REFILLS, lambda _, run: turn(own_lanes, run), lanes)
-        places = jnp.where(indices < count, indices, nowhere)
-        pool = jax.tree.map(
-            lambda whole, new: whole.at[places].set(new, mode="drop"), pool, runs.pack(lanes)
-        )
-        done = ~loop.is_running(lanes)
-        taken = jnp.cumsum(done, dtype=jnp.int32)
-        return pool, jnp.where(done, next_index + taken - 1, indices), next_index + taken[-1]
-
-    first = (pool, jnp.arange(width, dtype=jnp.int32), jnp.int32(width))
-    return lax.while_loop(lambda now: jnp.any(now[1] < count), cycle, first)[0]
-
-
-def _by_blocks(function: Callable, results: Tree, inputs: tuple, count: Array, width: int) -> Tree:
-    """Fill the first `count` rows of `results` from those of `inputs`, a block at a time."""
-
-    def fill(number: Array, results: Tree) -> Tree:
-        start = number * width
-        new = function(*_block(inputs, start, width))
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), results, new
-        )
-
-    return lax.fori_loop(0, (count + width - 1) // width, fill, results)
-
-
-def _block(tree: Tree, start: Array | int, width: int) -> Tree:
-    return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width), tree)
-
-
-def _take(tree: Tree, indices: Array) -> Tree:
-    return jax.tree.map(lambda a: jnp.take(a, indices, axis=0, mode="clip"), tree)
-
-
-def _lanes_last(tree: Tree) -> Tree:
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)
+def _put(pool: Packed, rows: Array, lanes: Packed) -> Packed:
+    return jax.tree.map(lambda whole, new: whole.at[rows].set(new.T, mode="drop"), pool, lanes)

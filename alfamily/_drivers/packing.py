@@ -1,43 +1,50 @@
-"""A batch of states as the rows of two matrices, so that moving one costs two copies, not fifty."""
+"""A state as two arrays, so that moving it costs two copies and not fifty."""
 
 import math
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+
+from .._problem.layout import namespace
 
 Tree = TypeVar("Tree")
 
 
-class Rows(NamedTuple):
-    floats: Array
-    integers: Array
+class Packed(NamedTuple):
+    floats: Any
+    integers: Any
 
 
 class Packing(Generic[Tree]):
-    """Between `Rows` and pytrees like `example`, whose arrays have their batch axis last."""
+    """For pytrees like `example`. Any lanes are on a last axis, packed and unpacked alike."""
 
     def __init__(self, example: Tree) -> None:
         self._leaves, self._structure = jax.tree.flatten(example)
 
-    def blank(self, count: int) -> Rows:
-        shapes = jax.eval_shape(self.pack, jax.tree.unflatten(self._structure, self._leaves))
-        return Rows(*(jnp.zeros((count, part.shape[1]), part.dtype) for part in shapes))
+    def blank(self, *leading: int) -> Packed:
+        floats = [a for a in self._leaves if _is_float(a)]
+        sizes = sum(a.size for a in floats), sum(a.size for a in self._leaves if not _is_float(a))
+        dtype = np.result_type(*(a.dtype for a in floats))
+        return Packed(
+            np.zeros((*leading, sizes[0]), dtype), np.zeros((*leading, sizes[1]), np.int32)
+        )
 
-    def pack(self, tree: Tree) -> Rows:
-        flat = [a.reshape(math.prod(a.shape[:-1]), a.shape[-1]) for a in jax.tree.leaves(tree)]
-        floats = jnp.concatenate([a for a in flat if _is_float(a)])
-        integers = jnp.concatenate([a.astype(jnp.int32) for a in flat if not _is_float(a)])
-        return Rows(floats.T, integers.T)
+    def pack(self, tree: Tree) -> Packed:
+        xp, pairs = namespace(tree), zip(jax.tree.leaves(tree), self._leaves, strict=True)
+        flat = [a.reshape(like.size, *a.shape[like.ndim :]) for a, like in pairs]
+        floats = xp.concatenate([a for a in flat if _is_float(a)])
+        return Packed(
+            floats, xp.concatenate([a.astype(np.int32) for a in flat if not _is_float(a)])
+        )
 
-    def unpack(self, rows: Rows) -> Tree:
-        matrices = jax.lax.optimization_barrier((rows.integers.T, rows.floats.T))
-        used, found = [0, 0], []
-        for leaf in self._leaves:
-            kind, shape = _is_float(leaf), leaf.shape[:-1]
-            part = matrices[kind][used[kind] : used[kind] + math.prod(shape)]
-            found.append(part.reshape(*shape, part.shape[1]).astype(leaf.dtype))
+    def unpack(self, packed: Packed) -> Tree:
+        sources, used, found = (packed.integers, packed.floats), [0, 0], []
+        for like in self._leaves:
+            kind = _is_float(like)
+            part = sources[kind][used[kind] : used[kind] + math.prod(like.shape)]
+            found.append(part.reshape(like.shape + part.shape[1:]).astype(like.dtype))
             used[kind] += len(part)
         return jax.tree.unflatten(self._structure, found)
 

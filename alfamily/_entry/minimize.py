@@ -3,29 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from .._drivers import compiler
-from .._drivers.model import Inputs, Model, Options, as_args, model_of
-from .._evaluation.tracing import Statement
+from .._drivers.choice import solve_one
+from .._evaluation.functions import Statement
+from .._evaluation.tracing import trace
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
-from .._problem.layout import as_variables, flatten, strongly_typed
-from .._problem.problem import Point
+from .._problem.layout import as_variables, flatten, namespace
 from .._problem.semi_infinite import SemiInfinite, as_constraints
-from .._results.assembly import assemble, with_constants
+from .._results.assembly import with_constants
 from .._results.solution import Solution
-from .._solve import rounds
 from .._solve.history import Watcher, print_row
-from . import warm_start as warm_starts
-
-# The entries in the largest array, up to which a solve spends little time in compiled arithmetic.
-LIGHT = 200
-LIGHT_SPARSE = 100_000
-LIGHT_IF_LONG = 10_000
-LONG_PROGRAM = 500  # operations, as a Python loop leaves; optimising them takes a minute
+from .call import as_args, cold_start, configure, start_clock
+from .warm_start import resumed
 
 
 def minimize(
@@ -44,11 +33,13 @@ def minimize(
     linear_algebra: str = "auto",
     history: bool = False,
     verbose: bool | Watcher = False,
+    compile: str = "auto",
+    max_seconds: float | None = None,
 ) -> Solution:
     """Find a local minimum of `f(x)` with `ineq(x) <= 0`, `eq(x) = 0` and x within bounds.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`. Outside `jit` it compiles once for the same
-    functions and shapes. A malformed problem raises; a numerical failure returns the best point.
+    It works under `jax.jit`, `jax.vmap` and `jax.grad`. It solves the functions as they are at
+    the call. A malformed problem raises; a numerical failure returns the best point.
 
     Args:
         f: The objective, called as `f(x, *args)`. It returns a scalar.
@@ -70,6 +61,11 @@ def minimize(
         verbose: Whether to print a line for each step. Or a function `(step, entry)` to call
             instead, with one entry of a `History` whose x is flat. If it returns true, the solve
             stops.
+        compile: What XLA compiles. With `"functions"` it is only yours, and the solver steps on
+            the host: an answer at once. With `"all"` it is the whole solve: seconds for the first
+            call, and the fastest after it. `"auto"` starts with the one and moves to the other
+            once that pays.
+        max_seconds: End with the best point so far once this time has passed since the call.
 
     Returns:
         The solution. Check its `success`.
@@ -83,46 +79,17 @@ def minimize(
         assert solution.success and jnp.allclose(solution.x, -1, atol=1e-3)
         ```
     """
+    clock = start_clock(compile, max_seconds)
     layout, variables, constants, dtype = as_variables(x0, "x0")
     limits = flat_limits(*sides(bounds), layout, dtype)
     statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
-    model, data = model_of(statement, layout, dtype)
-    options, inputs = model.configure(data, limits, method, linear_algebra, tol, max_steps)
-    watcher = verbose if callable(verbose) else print_row if verbose else None
-    if history or watcher:
-        options = options._replace(history_length=(max_steps + 1) * bool(history), watcher=watcher)
+    functions, data = trace(statement, layout, dtype)
     if warm_start is None:
-        start = [
-            strongly_typed(a) if isinstance(a, jax.Array) else np.asarray(a, dtype)
-            for a in variables
-        ]
+        origin = cold_start(functions, flatten(variables, dtype, namespace(variables)))
     else:
-        start = warm_starts.read(warm_start, model)
-    kernel = model.kernel(_solve, options, flags=_flags(model, options))
-    return with_constants(kernel(inputs, start), model, constants)
-
-
-def _flags(model: Model, options: Options) -> compiler.Flags:
-    if not compiler.is_outermost():
-        return ()
-    n = model.functions.x_layout.size
-    largest = max(n, model.row_count, model.functions.largest_array)
-    if options.algebra.name == "sparse":
-        is_light = largest <= LIGHT_SPARSE
-    else:
-        is_long = model.functions.operation_count > LONG_PROGRAM
-        is_light = n * largest <= (LIGHT_IF_LONG if is_long else LIGHT)
-    return compiler.ONE_LIGHT_SOLVE if is_light else compiler.ONE_SOLVE
-
-
-def _solve(model: Model, options: Options, inputs: Inputs, start: Any) -> Solution:
-    frozen, start = jax.lax.stop_gradient((inputs, start))
-    job = model.job(options, frozen)
-    warm = isinstance(start, warm_starts.WarmStart)
-    if warm:
-        job, point = warm_starts.resume(start, model, job)
-    else:
-        dtype = model.functions.dtype
-        point = Point(flatten(start, dtype), jnp.zeros(job.problem.n_rows, dtype))
-    attempt = rounds.solve(job, point, warm)
-    return assemble(model, job, inputs, attempt.outcome, attempt.tally)
+        origin = resumed(warm_start, functions, statement.semi_infinite)
+    watcher = verbose if callable(verbose) else print_row if verbose else None
+    solver, inputs = configure(
+        functions, data, limits, origin, method, linear_algebra, tol, max_steps, history, watcher
+    )
+    return with_constants(solve_one(solver, inputs, compile, clock), layout, constants)

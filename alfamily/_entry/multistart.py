@@ -4,20 +4,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._drivers.model import as_args, model_of
-from .._evaluation.tracing import Statement
+from .._drivers.choice import solve_batch
+from .._evaluation.functions import Statement
+from .._evaluation.tracing import trace
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
-from .._problem.layout import as_variables, is_traced
+from .._problem.layout import as_variables, namespace
 from .._problem.options import require_count
 from .._problem.semi_infinite import SemiInfinite, as_constraints
 from .._results.assembly import with_constants
 from .._results.runs import MultistartResult
-from .batch import Batch, solve_batch
+from .call import as_args, as_batch, cold_start, configure, start_clock
 from .starts import draw, example_from_bounds
 
 
@@ -37,10 +37,12 @@ def multistart(
     linear_algebra: str = "auto",
     mesh: Mesh | None = None,
     progress: bool = False,
+    compile: str = "auto",
+    max_seconds: float | None = None,
 ) -> MultistartResult:
     """Solve one problem from many starts, far faster than one at a time.
 
-    Outside `jit` it uses every CPU core, and compiles once whatever the number of starts. It also
+    A short batch runs on the host, and a long one in compiled lanes on every CPU core. It also
     works under `jit`, `vmap` and `grad`. The arguments not listed here are those of `minimize`.
 
     Args:
@@ -64,7 +66,7 @@ def multistart(
         assert abs(runs.best.x - 3.0414) < 1e-2 and len(runs.distinct()) == 3
         ```
     """
-    lower, upper = sides(bounds)
+    clock, (lower, upper) = start_clock(compile, max_seconds), sides(bounds)
     if isinstance(starts, int | np.integer):
         require_count("The number of starts", starts)
         layout, _, constants, dtype = as_variables(example_from_bounds(lower, upper), "bounds")
@@ -77,12 +79,12 @@ def multistart(
         limits = flat_limits(lower, upper, layout, dtype)
         rows = as_rows(variables, dtype, "starts")
     statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
-    model, data = model_of(statement, layout, dtype)
-    options, inputs = model.configure(data, limits, method, linear_algebra, tol, max_steps)
-    solutions = solve_batch(
-        model, options, inputs, Batch(rows, [None] * len(data), None), mesh, progress
+    functions, data = trace(statement, layout, dtype)
+    solver, inputs = configure(
+        functions, data, limits, cold_start(functions, rows), method, linear_algebra, tol, max_steps
     )
-    return MultistartResult(with_constants(solutions, model, constants), rows)
+    solutions = solve_batch(solver, as_batch(inputs, [], False), compile, clock, mesh, progress)
+    return MultistartResult(with_constants(solutions, layout, constants), rows)
 
 
 def as_rows(variables: list, dtype: Any, name: str) -> Any:
@@ -93,5 +95,5 @@ def as_rows(variables: list, dtype: Any, name: str) -> Any:
             f"Every array in {name} needs the same leading axis, with an entry for each solve, but "
             f"the shapes are {[a.shape for a in variables]}. For one start, use al.minimize."
         )
-    xp: Any = jnp if is_traced(variables) else np
+    xp = namespace(variables)
     return xp.concatenate([xp.asarray(a, dtype).reshape(len(a), -1) for a in variables], axis=1)

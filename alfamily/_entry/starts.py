@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._problem.layout import is_traced
@@ -28,8 +27,7 @@ def draw(count: int, limits: Any, key: Any) -> Any:
     from scipy.stats import qmc  # only here, since importing it takes a while
 
     n = limits.shape[1]
-    xp: Any = jnp if is_traced((limits, key)) else np
-    if xp is np and not np.isfinite(limits).all():
+    if not is_traced((limits, key)) and not np.isfinite(limits).all():
         _refuse()
     engine = qmc.Sobol if n <= MOST_SOBOL_DIMENSIONS else qmc.LatinHypercube
     with warnings.catch_warnings():

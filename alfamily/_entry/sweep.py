@@ -4,20 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from .._drivers.model import as_args, model_of
+from .._drivers.choice import solve_batch
+from .._evaluation.functions import Statement
 from .._evaluation.partition import is_array, split
-from .._evaluation.tracing import Statement
+from .._evaluation.tracing import trace
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
-from .._problem.layout import as_variables, is_traced
+from .._problem.layout import as_variables, namespace
 from .._problem.semi_infinite import SemiInfinite, as_constraints
 from .._results.assembly import with_constants
 from .._results.solution import Solution
-from .batch import Batch, solve_batch
+from .call import as_args, as_batch, cold_start, configure, start_clock
 from .multistart import as_rows
 
 _SWEEPABLE = ("x0", "args", "bounds")
@@ -39,6 +39,8 @@ def sweep(
     linear_algebra: str = "auto",
     mesh: Mesh | None = None,
     progress: bool = False,
+    compile: str = "auto",
+    max_seconds: float | None = None,
 ) -> Solution:
     """Solve a batch of problems that differ in `args`, bounds or start, as fast as `multistart`.
 
@@ -65,6 +67,7 @@ def sweep(
         assert jnp.allclose(found.fun, -radii, atol=1e-3)
         ```
     """
+    clock = start_clock(compile, max_seconds)
     axes = {"args": 0} if in_axes is None else in_axes
     if not isinstance(axes, Mapping) or not set(axes) <= set(_SWEEPABLE):
         raise ValueError(
@@ -96,23 +99,21 @@ def sweep(
         jax.tree.unflatten(structure, examples),
         constants,
     )
-    model, data = model_of(statement, layout, dtype)
+    functions, data = trace(statement, layout, dtype)
     own_data: list = [None] * len(split(statement._replace(args=(), constants=[]))[0])
     own_data += [
         leaf if v else None for leaf, v in zip(leaves, varies, strict=True) if is_array(leaf)
     ]
-    own_data += [None] * (len(data) - len(own_data))
 
     limits = flat_limits(lower, upper, layout, dtype, [(count,) * v for v in side_varies])
-    own_limits = limits if limits.ndim == 3 else None
-    shared_limits = limits if own_limits is None else np.zeros(limits.shape[1:], dtype)
-    options, inputs = model.configure(data, shared_limits, method, linear_algebra, tol, max_steps)
     rows = as_rows(variables if x_varies else [a[None] for a in variables], dtype, "x0")
-    rows = (jnp if is_traced(rows) else np).broadcast_to(rows, (count, layout.size))
-    solutions = solve_batch(
-        model, options, inputs, Batch(rows, own_data, own_limits), mesh, progress
+    origin = cold_start(functions, namespace(rows).broadcast_to(rows, (count, layout.size)))
+    solver, inputs = configure(
+        functions, data, limits, origin, method, linear_algebra, tol, max_steps
     )
-    return with_constants(solutions, model, constants)
+    batch = as_batch(inputs, own_data, own_limits=limits.ndim == 3)
+    solutions = solve_batch(solver, batch, compile, clock, mesh, progress)
+    return with_constants(solutions, layout, constants)
 
 
 def _varying(name: str, axes: Any, tree: Any) -> list[bool]:

@@ -1,47 +1,55 @@
 """Start from an earlier solution."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._drivers.model import Model
+from .._evaluation.functions import TracedFunctions
 from .._evaluation.partition import is_array
-from .._problem.layout import Layout, flatten
+from .._problem.layout import Layout, flatten, namespace
 from .._problem.problem import Point
-from .._results.solution import ActiveSet, Solution
+from .._problem.semi_infinite import SemiInfinite
+from .._results.solution import Solution
 from .._solve import nodes
-from .._solve.job import Job
+from .._solve.job import Origin
 
 
-class WarmStart(NamedTuple):
-    x: list
-    ineq: list
-    eq: list
-    semi_infinite: tuple[ActiveSet, ...]
-
-
-def read(earlier: Any, model: Model) -> WarmStart:
-    """The arrays of a solution, once they are known to fit this problem."""
+def resumed(
+    earlier: Any, functions: TracedFunctions, constraints: tuple[SemiInfinite, ...]
+) -> Origin:
+    """A solution's point and multipliers, with nodes where it had an active t."""
     if not isinstance(earlier, Solution):
         raise TypeError(
             f"warm_start must be the Solution of an earlier solve, but is {earlier!r:.100}. "
             "Give a point as x0, and from a multistart give its `best`."
         )
-    functions = model.functions
     variables = [
         a for a in jax.tree.leaves(earlier.x) if is_array(a) and jnp.result_type(a).kind == "f"
     ]
     found = [a.multipliers.shape[:-1] for a in earlier.semi_infinite]
     if found != functions.profile_shapes:
         _refuse("semi-infinite constraints", found, functions.profile_shapes)
-    return WarmStart(
-        _fitting("x", variables, functions.x_layout),
-        _fitting("ineq", jax.tree.leaves(earlier.multipliers.ineq), functions.ineq_layout),
-        _fitting("eq", jax.tree.leaves(earlier.multipliers.eq), functions.eq_layout),
-        earlier.semi_infinite,
-    )
+    x = _fitting("x", variables, functions.x_layout)
+    ineq = _fitting("ineq", jax.tree.leaves(earlier.multipliers.ineq), functions.ineq_layout)
+    eq = _fitting("eq", jax.tree.leaves(earlier.multipliers.eq), functions.eq_layout)
+
+    xp, dtype = namespace((x, ineq, eq, earlier.semi_infinite, constraints)), functions.dtype
+    seeded = [
+        nodes.seeded(
+            own,
+            constraint.unit(xp.asarray(active.t)).astype(dtype),
+            xp.asarray(active.multipliers, dtype),
+        )
+        for own, constraint, active in zip(
+            nodes.first_nodes(functions), constraints, earlier.semi_infinite, strict=True
+        )
+    ]
+    signed = xp.maximum(flatten([*ineq, *(y for _, y in seeded)], dtype, xp), 0)
+    y = flatten([signed, *eq], dtype, xp)
+    point = Point(flatten(x, dtype, xp), xp.where(xp.isfinite(y), y, 0))
+    return Origin(point, np.True_, tuple(own for own, _ in seeded))
 
 
 def _fitting(name: str, leaves: list, layout: Layout) -> list:
@@ -56,19 +64,3 @@ def _refuse(name: str, found: list, expected: list) -> None:
         f"warm_start comes from another problem, or from a batch: the shapes of its {name} are "
         f"{found}, but here they are {expected}. To reuse only the point, give x0=earlier.x."
     )
-
-
-def resume(warm: WarmStart, model: Model, job: Job) -> tuple[Job, Point]:
-    """The start, and the job with nodes where the semi-infinite constraints were active."""
-    dtype = model.functions.dtype
-    constraints = model.functions.skeleton.fill(job.problem.data).semi_infinite
-    seeded = [
-        nodes.seeded(own, constraint.unit(active.t).astype(dtype), active.multipliers.astype(dtype))
-        for own, constraint, active in zip(
-            job.problem.nodes, constraints, warm.semi_infinite, strict=True
-        )
-    ]
-    y = flatten([*warm.ineq, *(y for _, y in seeded), *warm.eq], dtype)
-    problem = replace(job.problem, nodes=tuple(own for own, _ in seeded))
-    y = problem.admissible(jnp.where(jnp.isfinite(y), y, 0))
-    return replace(job, problem=problem), Point(flatten(warm.x, dtype), y)

@@ -1,4 +1,4 @@
-"""Call a NumPy function from inside a kernel, without losing float64 on the way."""
+"""Call a NumPy function from a trace: directly on the host, and by a callback from a kernel."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from .._jaxpr.marks import HOST_CALL, marked
 
 
 def host_call(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
@@ -38,8 +40,8 @@ def host_call(function: Callable[..., Any], results: Any, *arguments: Any) -> An
         else jax.ShapeDtypeStruct(a.shape, a.dtype)
         for a in wanted
     ]
-    # Beside a `lax.top_k`, XLA mislabels a foreign call that has no function of its own.
-    found = jax.jit(partial(jax.pure_callback, on_host, shapes, vmap_method="sequential"))(*words)
+    call = partial(jax.pure_callback, on_host, shapes, vmap_method="sequential")
+    found = marked(HOST_CALL, call)(*words)
     found = [
         lax.bitcast_convert_type(a, np.float64) if is_wide(like) else a
         for a, like in zip(found, wanted, strict=True)

@@ -6,20 +6,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+from .._jaxpr.signature import ByIdentity, hashable
 from .._problem.layout import ARRAY_TYPES
-
-
-class _ByIdentity:
-    """Stands in a cache key for a value that cannot be hashed."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
 
 
 class Skeleton(NamedTuple):
@@ -27,6 +15,10 @@ class Skeleton(NamedTuple):
 
     structure: Any
     leaves: tuple[tuple[type, Any] | None, ...]
+
+    def others(self) -> list[Any]:
+        """The leaves that are not arrays, and `None` for each that is."""
+        return [leaf and _unwrapped(leaf[1]) for leaf in self.leaves]
 
     def fill(self, arrays: Sequence[Any]) -> Any:
         remaining = iter(arrays)
@@ -42,7 +34,7 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
             arrays.append(leaf)
             rest.append(None)
         else:
-            rest.append((type(leaf), _hashable(leaf)))
+            rest.append((type(leaf), hashable(leaf)))
     return arrays, Skeleton(structure, tuple(rest))
 
 
@@ -67,13 +59,5 @@ def floats_as_data(args: Any) -> Any:
     )
 
 
-def _hashable(leaf: Any) -> Any:
-    try:
-        hash(leaf)
-    except TypeError:
-        return _ByIdentity(leaf)
-    return leaf
-
-
 def _unwrapped(leaf: Any) -> Any:
-    return leaf.value if isinstance(leaf, _ByIdentity) else leaf
+    return leaf.value if isinstance(leaf, ByIdentity) else leaf

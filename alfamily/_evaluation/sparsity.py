@@ -29,18 +29,24 @@ class Entries:
 
 
 def analyse(problem: Problem) -> tuple[Entries, Entries]:
-    """The Jacobian's and the Hessian's entries, whatever values `problem.data` takes."""
+    """The Jacobian's and the Hessian's entries, for any values where `problem.data` has shapes."""
     x = jax.ShapeDtypeStruct(problem.box.limits.shape[1:], problem.box.limits.dtype)
     y = jax.ShapeDtypeStruct((problem.n_rows,), x.dtype)
-    x, y, *data = map(stand_in, (x, y, *problem.data))
+    unknown = [a for a in problem.data if isinstance(a, jax.ShapeDtypeStruct)]
+    x, y, *data = map(stand_in, (x, y, *unknown))
+
+    def given(data: tuple) -> Problem:
+        rest = iter(data)
+        filled = [next(rest) if isinstance(a, jax.ShapeDtypeStruct) else a for a in problem.data]
+        return replace(problem, data=filled)
 
     @without_bcoo
     def rows(x: Array, *data: Any) -> Array:
-        return replace(problem, data=list(data)).values(x)[1]
+        return given(data).values(x)[1]
 
     @without_bcoo
     def lagrangian(x: Array, y: Array, *data: Any) -> Array:
-        return replace(problem, data=list(data)).lagrangian(x, y)
+        return given(data).lagrangian(x, y)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", asdex.DenseColoringWarning)

@@ -14,7 +14,9 @@ from .._problem.counts import Counts
 
 Merit = Callable[[Array], Array]
 
-ROUNDING = 10.0  # units in the last place
+MERIT_ROUNDING = 10.0  # units in the last place, of each term of a merit function
+POOR, GOOD = 0.25, 0.75  # the parts of a model's predicted decrease that change the trust in it
+ARMIJO = 1e-4  # the part of the promised decrease that a step must achieve
 
 
 class InnerResult(NamedTuple):
@@ -47,4 +49,4 @@ def is_stationary(box: Box, x: Array, gradient: Array, tolerance: Array) -> Arra
 
 def rounding(value: Array) -> Array:
     """The change in a scaled merit function that cannot be told from none."""
-    return ROUNDING * epsilon(value) * (1 + jnp.abs(value))
+    return MERIT_ROUNDING * epsilon(value) * (1 + jnp.abs(value))

@@ -10,9 +10,8 @@ from .._problem.arrays import all_finite, epsilon, largest, scalar, select
 from .._problem.box import Box
 from .._problem.counts import Counts
 from .._problem.options import require_count
-from .interface import InnerResult, InnerSolver, Merit, is_binding, is_stationary, rounding
+from .interface import ARMIJO, InnerResult, InnerSolver, Merit, is_binding, is_stationary, rounding
 
-ARMIJO = 1e-4
 FLAT_STEPS = 30  # evaluations that gain nothing measurable before it stops
 
 

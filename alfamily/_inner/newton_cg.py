@@ -11,11 +11,19 @@ from .._problem.arrays import all_finite, epsilon, finite_or_zero, largest, scal
 from .._problem.box import Box
 from .._problem.counts import Counts
 from .._problem.options import require_count
-from .interface import InnerResult, InnerSolver, Merit, is_binding, is_stationary, rounding
+from .interface import (
+    ARMIJO,
+    GOOD,
+    POOR,
+    InnerResult,
+    InnerSolver,
+    Merit,
+    is_binding,
+    is_stationary,
+    rounding,
+)
 from .trust_region import model_step
 
-ACCEPTABLE = 1e-4  # of the predicted decrease
-POOR, GOOD = 0.25, 0.75
 FLAT_STEPS = 4  # steps that gain nothing measurable, in the value or the gradient, before it stops
 
 
@@ -61,7 +69,7 @@ class NewtonCG(InnerSolver):
             is_flat = (predicted <= noise) & (slope > now.least_slope / 2)
             flat_steps = jnp.where(is_flat, now.flat_steps + 1, 0)
             is_stuck = (flat_steps >= FLAT_STEPS) | (radius <= epsilon(x) * largest(now.x))
-            accept = ~is_solved & (ratio > ACCEPTABLE)
+            accept = ~is_solved & (ratio > ARMIJO)
             moved = _Iterate(
                 x=jnp.where(accept, trial, now.x),
                 previous_x=jnp.where(accept, now.x, now.previous_x),

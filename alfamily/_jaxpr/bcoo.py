@@ -7,9 +7,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
-from .walk import bind
+from .numpy_rules import RULES
+from .walk import bind, callee, walk
 
 
 def without_bcoo(function: Callable) -> Callable:
@@ -18,23 +19,21 @@ def without_bcoo(function: Callable) -> Callable:
 
 
 def _evaluate(program: Any, inputs: Sequence) -> list:
-    jaxpr = program.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+    return walk(program.jaxpr, [*program.consts, *inputs], _apply)
 
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else values[variable]
 
-    for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, [read(v) for v in equation.invars]
-        if name == "jit":
-            results = _evaluate(equation.params["jaxpr"], given)
-        elif name == "bcoo_dot_general":
-            entries, places, vector = given
-            results = [_product(entries, places, vector, equation.params)]
-        else:
-            results = bind(equation, given)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(v) for v in jaxpr.outvars]
+def _apply(equation: JaxprEqn, given: list) -> list:
+    name = equation.primitive.name
+    if name == "jit":
+        return _evaluate(callee(equation), given)
+    if name == "bcoo_dot_general":
+        entries, places, vector = given
+        return [_product(entries, places, vector, equation.params)]
+    if name in ("slice", "squeeze") and isinstance(given[0], np.ndarray):
+        # A function's scalars are taken from one vector, and asdex should see them as constants.
+        function: Any = RULES[name](equation)
+        return [function(np.asarray(given[0])[..., None])[..., 0]]
+    return bind(equation, given)
 
 
 def _product(entries: Any, places: Any, vector: Any, parameters: dict) -> jax.Array:

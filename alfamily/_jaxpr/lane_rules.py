@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from . import unrolled
+from .walk import aval
 
 LONGEST_UNROLLED = 10  # a reduction this short is written out, and so fuses with its neighbours
 
@@ -36,7 +37,7 @@ def spread(value: Any, width: int, shape: tuple[int, ...] | None = None) -> Arra
 
 
 def result_shape(equation: JaxprEqn) -> tuple[int, ...]:
-    return equation.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
+    return aval(equation.outvars[0]).shape
 
 
 def _elementwise(equation: JaxprEqn, width: int, *inputs: Any) -> Array:
@@ -127,7 +128,7 @@ def _reduction(combine: Callable) -> Callable:
 def _dot(equation: JaxprEqn, width: int, left: Any, right: Any) -> Array | None:
     """A product of two arrays that both have lanes, as a multiplication and a sum."""
     (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
-    shape, dtype = result_shape(equation), equation.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
+    shape, dtype = result_shape(equation), aval(equation.outvars[0]).dtype
     left, right = spread(left, width), spread(right, width)
     summed = tuple(left.shape[axis] for axis in left_sum)
     if not 0 < math.prod(summed) <= 64 or dtype.kind != "f":
@@ -157,12 +158,7 @@ def _cholesky(equation: JaxprEqn, width: int, matrix: Lanes) -> Array | None:
 def _triangular_solve(equation: JaxprEqn, width: int, matrix: Any, rhs: Any) -> Array | None:
     matrix, rhs, given = spread(matrix, width), spread(rhs, width), equation.params
     is_plain = given["left_side"] and given["lower"] and not given["unit_diagonal"]
-    if not (
-        is_plain
-        and matrix.ndim == 3
-        and len(matrix) <= unrolled.LARGEST
-        and matrix.dtype.kind == "f"
-    ):
+    if not (is_plain and matrix.ndim == 3 and len(matrix) <= unrolled.LARGEST):
         return None
     return unrolled.substitute(matrix, rhs, given["transpose_a"])
 
@@ -195,3 +191,7 @@ RULES: dict[str, Callable] = {
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
 }
+
+# What the user's functions may hold, to run by these rules. The factorisations are left out: they
+# give NaN in other places than LAPACK does, which only the solver knows how to read.
+TESTED = (RULES.keys() | {"iota"}) - {"cholesky", "triangular_solve"}

@@ -1,23 +1,108 @@
-"""Looking into traced programs."""
+"""The one walker of traced programs, and what can be read off them without running them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import JaxprEqn, subjaxprs
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params, subjaxprs
+
+Apply = Callable[[JaxprEqn, list], Sequence]
+
+LOOP_PASSES = 20  # a guess, for a loop whose length is not known
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+def walk(jaxpr: Any, inputs: Sequence, apply: Apply) -> list:
+    """Go through the equations that matter, where `apply` gives the results of each.
+
+    `inputs` has a value for each constant and then each argument. A literal is read as its number.
+    """
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for equation in needed(jaxpr):
+        results = apply(equation, [read(v) for v in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(v) for v in jaxpr.outvars]
+
+
+def needed(jaxpr: Any) -> list[JaxprEqn]:
+    """The equations that have an effect, or lead to a result."""
+    live = {v for v in jaxpr.outvars if not isinstance(v, Literal)}
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not live.isdisjoint(equation.outvars):
+            kept.append(equation)
+            live.update(v for v in equation.invars if not isinstance(v, Literal))
+    return kept[::-1]
 
 
 def bind(equation: JaxprEqn, inputs: Sequence) -> list:
-    """Apply one equation to new inputs."""
+    """Apply one equation to new inputs, as JAX would."""
     primitive = equation.primitive
-    results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    with equation.ctx.manager:
+        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def callee(equation: JaxprEqn) -> Any:
+    """The closed jaxpr that an equation merely calls, derivative rules aside; or `None`."""
+    name = equation.primitive.name
+    return equation.params[_CALLS[name]] if name in _CALLS else None
+
+
+def loop_inputs(equation: JaxprEqn, inputs: Sequence) -> tuple[list, list, list]:
+    """A `while` loop's inputs: those of its test alone, of its body alone, and what it carries."""
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    return list(inputs[:first]), list(inputs[first:second]), list(inputs[second:])
+
+
+def aval(variable: Any) -> Any:
+    """The shape and dtype of a variable or a literal."""
+    return variable.aval
+
+
+def every_equation(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """Those inside calls and loops too."""
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from every_equation(inner)
 
 
 def largest_array(jaxpr: Any) -> int:
     """The size of the largest result of any operation, as a measure of a function's cost."""
-    own = (getattr(v.aval, "size", 0) for equation in jaxpr.eqns for v in equation.outvars)
-    return max([1, *own, *map(largest_array, subjaxprs(jaxpr))])
+    results = (v for equation in every_equation(jaxpr) for v in equation.outvars)
+    return max([1, *(getattr(v.aval, "size", 0) for v in results)])
+
+
+def work(jaxpr: Any, depends: Sequence[bool]) -> int:
+    """About how many entries are computed from the marked constants and arguments."""
+    total, varying = 0, object()
+
+    def apply(equation: JaxprEqn, inputs: list) -> list:
+        nonlocal total
+        given, called = [value is varying for value in inputs], callee(equation)
+        if any(given) and called is not None:
+            total += work(called.jaxpr, [False] * len(called.consts) + given)
+        elif any(given):
+            passes = equation.params.get(
+                "length", LOOP_PASSES if equation.primitive.name == "while" else 1
+            )
+            for inner in jaxprs_in_params(equation.params):
+                total += passes * work(inner, [True] * len([*inner.constvars, *inner.invars]))
+            total += max(getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
+        return [any(given) and varying] * len(equation.outvars)
+
+    walk(jaxpr, [own and varying for own in depends], apply)
+    return total
 
 
 def operation_count(jaxpr: Any) -> int:
-    return len(jaxpr.eqns) + sum(map(operation_count, subjaxprs(jaxpr)))
+    return sum(1 for _ in every_equation(jaxpr))

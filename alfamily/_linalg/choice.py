@@ -25,7 +25,7 @@ SAMPLES = 5
 
 
 def choose_algebra(problem: Problem, name: str, factorises: bool) -> Algebra:
-    """`problem.data` holds shapes only, so the choice is right for any values."""
+    """Where `problem.data` holds only a shape, the choice is right for any values."""
     if name not in NAMES:
         raise ValueError(f"linear_algebra must be one of {NAMES}, but is {name!r}.")
     n, m = problem.box.limits.shape[1], problem.n_rows

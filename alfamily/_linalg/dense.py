@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._problem.arrays import epsilon, finite_or_zero
 from .._problem.problem import Point, Problem
-from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep
+from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 
 _EXACT = lax.Precision.HIGHEST  # a GPU would otherwise round float32 products to ten bits
 
@@ -26,10 +26,8 @@ class Dense(Algebra):
             hessian = jax.jacfwd(jax.grad(problem.lagrangian))(x, point.y)
         else:
             hessian = jnp.zeros((n, n), x.dtype)
-        # A fixed variable may sit where a slope is infinite, and never needs that slope.
         fixed = problem.box.fixed
-        gradient = jnp.where(fixed, finite_or_zero(gradient), gradient)
-        jacobian = jnp.where(fixed[None], finite_or_zero(jacobian), jacobian)
+        gradient, jacobian = where_defined(fixed, gradient), where_defined(fixed[None], jacobian)
         return DenseDerivatives(objective, rows, gradient, jacobian, finite_or_zero(hessian))
 
 
@@ -46,6 +44,7 @@ def dense_jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
     return rows, jax.jacfwd(lambda x: rows_and_pullback(x)[0])(x)
 
 
+@jax.tree_util.register_dataclass
 @dataclass
 class DenseDerivatives(Derivatives):
     objective: Array

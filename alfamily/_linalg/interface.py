@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.arrays import by_precision
+from .._problem.arrays import by_precision, finite_or_zero
 from .._problem.problem import Point, Problem
 
 
@@ -68,10 +68,17 @@ class Algebra(ABC):
     """One way to hold the derivatives and solve with them."""
 
     name: ClassVar[str]
+    has_entries: ClassVar[bool] = True
+    """Whether its derivatives are a pytree of arrays, and not products that are yet to be taken."""
 
     @abstractmethod
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         """Without `second_order`, no second derivative is taken and H counts as zero."""
+
+
+def where_defined(is_fixed: Array, slopes: Array) -> Array:
+    """A fixed variable may sit where a slope is infinite, and never needs that slope."""
+    return jnp.where(is_fixed, finite_or_zero(slopes), slopes)
 
 
 def holding(held: Array, diagonal: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._problem.arrays import epsilon, finite_or_zero, scattered
 from .._problem.problem import Point, Problem
 from .dense import cholesky
-from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep
+from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .krylov import Operator, conjugate_gradients
 
 MOST_EXACT_ROWS = 16
@@ -26,6 +26,7 @@ MOST_ITERATIONS = 2000
 @dataclass(frozen=True)
 class MatrixFree(Algebra):
     name = "matrix_free"
+    has_entries = False
 
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         return ProductDerivatives(problem, point, second_order)
@@ -35,7 +36,7 @@ class ProductDerivatives(Derivatives):
     def __init__(self, problem: Problem, point: Point, second_order: bool) -> None:
         x, self._fixed = point.x, problem.box.fixed
         self.objective, gradient = jax.value_and_grad(lambda x: problem.values(x)[0])(x)
-        self.gradient = self._where_defined(gradient)
+        self.gradient = where_defined(self._fixed, gradient)
         self.rows, self._pullback = jax.vjp(lambda x: problem.values(x)[1], x)
         self._pushforward = jax.linear_transpose(self._pullback, self.rows)
         self._hessian: Operator = jnp.zeros_like
@@ -46,7 +47,7 @@ class ProductDerivatives(Derivatives):
             self._jacobian = jax.vmap(self.pull_lazily)(jnp.eye(problem.n_rows, dtype=x.dtype))
 
     def pull_lazily(self, w: Array) -> Array:
-        return self._where_defined(self._pullback(w)[0])
+        return where_defined(self._fixed, self._pullback(w)[0])
 
     def push(self, v: Array) -> Array:
         return self._pushforward((v,))[0] if self._jacobian is None else _times(self._jacobian, v)
@@ -117,10 +118,6 @@ class ProductDerivatives(Derivatives):
         )
         index = jnp.arange(weights.size, dtype=chosen.dtype)
         return chosen, lax.map(lambda row: self.pull((index == row).astype(weights.dtype)), chosen)
-
-    def _where_defined(self, slopes: Array) -> Array:
-        """A fixed variable may sit where a slope is infinite, and never needs that slope."""
-        return jnp.where(self._fixed, finite_or_zero(slopes), slopes)
 
 
 class _LowRank:

@@ -1,6 +1,6 @@
-"""Sparse derivatives, and a direct factorisation behind a host callback. It needs the extra."""
+"""Sparse derivatives, and a direct factorisation on the host. It needs the extra."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ from jax import Array
 
 from .._evaluation.host import host_call
 from .._evaluation.sparsity import Entries, analyse
+from .._jaxpr.signature import content
 from .._problem.arrays import by_precision, finite_or_zero
 from .._problem.problem import Point, Problem
-from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep
+from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .ldl import Factorisation
 
 
@@ -21,6 +22,19 @@ class Sparse(Algebra):
         self.jacobian, self.hessian = analyse(problem)
         n = problem.box.limits.shape[1]
         self.factorisation = Factorisation(self.jacobian, self.hessian, n, problem.n_rows)
+        places = (
+            self.jacobian.rows,
+            self.jacobian.columns,
+            self.hessian.rows,
+            self.hessian.columns,
+        )
+        self._pattern = (n, problem.n_rows, *map(content, places))
+
+    def __hash__(self) -> int:
+        return hash(self._pattern)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sparse) and other._pattern == self._pattern
 
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         x, fixed = point.x, problem.box.fixed
@@ -29,12 +43,12 @@ class Sparse(Algebra):
         hessian = jnp.zeros(self.hessian.rows.size, x.dtype)
         if second_order:
             hessian = self.hessian.evaluate(lambda x: problem.lagrangian(x, point.y), x)
-        # A fixed variable may sit where a slope is infinite, and never needs that slope.
-        gradient = jnp.where(fixed, finite_or_zero(gradient), gradient)
-        jacobian = jnp.where(fixed[self.jacobian.columns], finite_or_zero(jacobian), jacobian)
+        gradient = where_defined(fixed, gradient)
+        jacobian = where_defined(fixed[self.jacobian.columns], jacobian)
         return SparseDerivatives(objective, rows, gradient, jacobian, finite_or_zero(hessian), self)
 
 
+@jax.tree_util.register_dataclass
 @dataclass
 class SparseDerivatives(Derivatives):
     objective: Array
@@ -42,7 +56,7 @@ class SparseDerivatives(Derivatives):
     gradient: Array
     jacobian: Array
     hessian: Array
-    algebra: Sparse
+    algebra: Sparse = field(metadata={"static": True})
 
     def push(self, v: Array) -> Array:
         return _product(self.algebra.jacobian, self.jacobian, v, self.rows)

@@ -10,6 +10,8 @@ from .._linalg.interface import Derivatives
 from .._problem.counts import Counts
 from .._problem.problem import Point, Problem
 
+LARGEST_MULTIPLIER = 1e12  # on the scaled problem
+
 
 class Start(NamedTuple):
     """Where a run begins, in the scaled problem's units."""
@@ -74,6 +76,11 @@ class Method(eqx.Module, Generic[OwnState]):
     def factorises(self) -> bool:
         """Whether each step solves a Newton system, so that finding the sparsity pays."""
         return True
+
+    @property
+    def has_inner_solver(self) -> bool:
+        """Whether one step is a whole minimisation, and so may take very many evaluations."""
+        return False
 
     @property
     def complementarity_margin(self) -> float:

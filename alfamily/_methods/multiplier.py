@@ -17,12 +17,11 @@ from .._problem.box import Box
 from .._problem.counts import Counts
 from .._problem.options import require_positive
 from .._problem.problem import Point, Problem
-from .interface import Method, Report, Start, Targets
+from .interface import LARGEST_MULTIPLIER, Method, Report, Start, Targets
 from .least_squares import least_squares_multipliers
 
 FIRST_TOLERANCE = 1e-2
 TIGHTENING = 0.1
-LARGEST_MULTIPLIER = 1e12
 FARTHEST = 10.0  # how far one subproblem may go, in multiples of the size of x
 MOST_UNFINISHED = 10  # subproblems in a row that run out of steps before the method gives up
 
@@ -124,6 +123,10 @@ class MultiplierMethod(Method[MultiplierState]):
     @property
     def factorises(self) -> bool:
         return False
+
+    @property
+    def has_inner_solver(self) -> bool:
+        return True
 
     def _terms(self, problem: Problem, parameters: Parameters, rows: Array) -> Array:
         ineq, eq = by_kind(problem, parameters, rows)

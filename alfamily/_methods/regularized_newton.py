@@ -16,18 +16,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._inner.interface import is_binding, rounding
+from .._inner.interface import ARMIJO, GOOD, POOR, is_binding, rounding
 from .._linalg.interface import Derivatives, holding
-from .._problem.arrays import all_finite, by_precision, scalar, select
+from .._problem.arrays import all_finite, by_precision, finite_or_zero, scalar, select
 from .._problem.counts import Counts
 from .._problem.options import require_positive
 from .._problem.problem import Point, Problem
-from .interface import Method, Report, Start, Targets
+from .interface import LARGEST_MULTIPLIER, Method, Report, Start, Targets
 from .least_squares import least_squares_multipliers
 
-ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
 FIRST_DELTA = 0.01
-LARGEST_MULTIPLIER = 1e12
 MOST_FACES = 4  # solves for one step, each with the variables that the last took out of bounds held
 
 
@@ -98,7 +96,7 @@ class RegularizedNewton(Method[RegularizedNewtonState]):
         p = state.nu * jnp.minimum(1, size)
 
         step = regularised_step(problem, x, here, gradient, weights, p + state.convexity)
-        trial = problem.box.clip(x + step.d)
+        trial = problem.box.clip(x + finite_or_zero(step.d))
         d = trial - x
         curvature = jnp.sum(d * here.hessian_product(d)) + jnp.sum(weights * here.push(d) ** 2)
         predicted = -jnp.sum(gradient * d) - (curvature + state.convexity * jnp.sum(d**2)) / 2
@@ -111,7 +109,7 @@ class RegularizedNewton(Method[RegularizedNewtonState]):
         noise = rounding(jnp.abs(here.objective) + jnp.sum(jnp.abs(omega)))
         ratio = (actual + noise) / (predicted + noise)
         ratio = jnp.where(jnp.isfinite(ratio) & (predicted > -noise), ratio, -1)
-        accept = step.definite & (ratio > ACCEPTABLE)
+        accept = step.definite & (ratio > ARMIJO)
 
         norm = jnp.linalg.norm(h)
         is_weak = accept & (predicted < state.delta * sigma * jnp.minimum(norm * size / p, norm**2))

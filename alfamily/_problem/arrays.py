@@ -56,11 +56,15 @@ def first_code(conditions: Mapping[Any, ArrayLike], otherwise: int) -> Array:
 
 
 def stand_in(shape: Any) -> Any:
-    """Some array of a given shape and dtype, which may be that of a random key."""
+    """Some array of a given shape and dtype, which may be a random key's. An array is kept."""
+    if not isinstance(shape, jax.ShapeDtypeStruct):
+        return shape
     is_key = jnp.issubdtype(shape.dtype, jax.dtypes.prng_key)
     return jnp.zeros(shape.shape, shape.dtype) if is_key else np.ones(shape.shape, shape.dtype)
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` on two pytrees. Leaves that they share cost nothing."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .layout import ARRAY_TYPES, Layout, is_traced
+from .layout import ARRAY_TYPES, Layout, namespace
 
 _USAGE = "Give bounds=(lower, upper), each None, a scalar, or shaped like x0."
 
@@ -73,7 +73,7 @@ def flat_limits(
     """The limits of a `Box`. `batch` gives each side's leading shape, if it has one."""
     if lower is None and upper is None:
         return np.zeros((0, layout.size), dtype)
-    xp = jnp if is_traced((lower, upper)) else np
+    xp = namespace((lower, upper))
     with np.errstate(over="ignore"):  # 1e300 is a fair way to write infinity in float32
         low = _flat_side("lower", lower, -np.inf, layout, dtype, batch[0], xp)
         high = _flat_side("upper", upper, np.inf, layout, dtype, batch[1], xp)

@@ -45,8 +45,8 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def flatten(leaves: Sequence[Any], dtype: Any) -> Array:
-    return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.asarray(a, dtype).ravel() for a in leaves)])
+def flatten(leaves: Sequence[Any], dtype: Any, xp: Any = jnp) -> Array:
+    return xp.concatenate([xp.zeros(0, dtype), *(xp.asarray(a, dtype).ravel() for a in leaves)])
 
 
 def strongly_typed(array: Any) -> Any:
@@ -56,6 +56,11 @@ def strongly_typed(array: Any) -> Any:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> Any:
+    """NumPy unless a value is traced: outside `jit`, `jax.numpy` compiles each operation."""
+    return jnp if is_traced(tree) else np
 
 
 def is_numbers(node: Any) -> bool:

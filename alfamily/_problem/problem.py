@@ -1,6 +1,7 @@
 """The flat, scaled problem that every method sees."""
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -29,6 +30,10 @@ class Scale(eqx.Module):
     objective: Array
     rows: Array
 
+    @staticmethod
+    def none(like: Point) -> "Scale":
+        return Scale(jnp.ones_like(like.x), jnp.ones((), like.x.dtype), jnp.ones_like(like.y))
+
     def to_user(self, point: Point) -> Point:
         return Point(point.x * self.variables, point.y * self.rows / self.objective)
 
@@ -41,6 +46,12 @@ class Functions(Protocol):
 
     n_ineq: int
     n_eq: int
+    grids: tuple[tuple[int, int], ...]
+    """For each semi-infinite constraint, the dimensions of t and the points on an axis."""
+
+    def evaluation(self, function: Callable, *static: Hashable) -> Callable:
+        """`function(*static, ...)`, which calls these functions, traced once and marked."""
+        ...
 
     def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
         """f, and the rows: g, each semi-infinite constraint at its nodes, then h."""

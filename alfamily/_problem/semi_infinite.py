@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .layout import is_traced
+from .layout import namespace
 from .options import require_count
 
 _DEFAULT_RESOLUTION = {1: 8193, 2: 257, 3: 41}
@@ -35,7 +35,7 @@ class SemiInfinite(eqx.Module):
     ) -> None:
         if not callable(g):
             raise TypeError(f"SemiInfinite needs a function g(x, t, *args), but got {g!r:.100}.")
-        xp: Any = jnp if is_traced((lower, upper)) else np
+        xp = namespace((lower, upper))
         lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
         if upper.shape not in (lower.shape, ()) or not 1 <= lower.size <= 3:
             raise ValueError(
@@ -66,7 +66,8 @@ class SemiInfinite(eqx.Module):
         """The points of the unit cube, one a row, for values of t."""
         t = t.reshape(-1, self.lower.size)
         lower, width = self.lower.reshape(1, -1), (self.upper - self.lower).reshape(1, -1)
-        return jnp.clip((t - lower) / jnp.where(width > 0, width, 1), 0, 1)
+        xp = namespace((t, lower, width))
+        return xp.clip((t - lower) / xp.where(width > 0, width, 1), 0, 1)
 
 
 def as_constraints(given: Any) -> tuple[SemiInfinite, ...]:

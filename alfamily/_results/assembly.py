@@ -1,4 +1,4 @@
-"""From the engine's flat result to a `Solution` in the user's shapes, with its derivatives."""
+"""From the flat state of an ended solve to a `Solution` in the user's shapes, with its derivatives."""
 
 from dataclasses import replace
 
@@ -7,19 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._drivers.model import Inputs, Model
+from .._drivers.solver import Inputs
+from .._evaluation.functions import TracedFunctions
+from .._problem.layout import Layout
 from .._sensitivity.implicit import Answer, Context, differentiable
 from .._solve import nodes
 from .._solve.job import Job
-from .._solve.loop import Tally
-from .._solve.outcome import Outcome
+from .._solve.stages import Solve
 from .._solve.status import Status
 from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
 
 
-def assemble(model: Model, job: Job, inputs: Inputs, outcome: Outcome, tally: Tally) -> Solution:
+def assemble(job: Job, inputs: Inputs, solve: Solve, is_compiled: bool) -> Solution:
     """`job` is cut off from derivatives; `inputs` are not, and the solution's come through them."""
-    functions, success = model.functions, outcome.status == Status.CONVERGED
+    functions, outcome, tally = job.problem.functions, solve.record.outcome, solve.run.tally
+    assert isinstance(functions, TracedFunctions)
+    success = outcome.status == Status.CONVERGED
     problem, outcome = nodes.reduced_to_peaks(job.problem, outcome)
     answer = Answer(
         outcome.point.x, outcome.point.y, outcome.bound_force, outcome.fun, outcome.rows
@@ -53,7 +56,12 @@ def assemble(model: Model, job: Job, inputs: Inputs, outcome: Outcome, tally: Ta
         residuals=outcome.residuals,
         constraints=Constraints(*by_constraint(answer.rows)),
         stats=Stats(
-            tally.steps, counts.values, counts.gradients, counts.hessians, job.algebra.name
+            tally.steps,
+            counts.values,
+            counts.gradients,
+            counts.hessians,
+            job.algebra.name,
+            jnp.asarray(is_compiled),
         ),
         tol=job.tol,
         semi_infinite=tuple(
@@ -70,11 +78,11 @@ def assemble(model: Model, job: Job, inputs: Inputs, outcome: Outcome, tally: Ta
     )
 
 
-def with_constants(solution: Solution, model: Model, constants: list) -> Solution:
+def with_constants(solution: Solution, layout: Layout, constants: list) -> Solution:
     """Put back the leaves of x0 that are not variables, which cannot all pass through `jit`."""
     if not constants:
         return solution
-    layout, remaining = model.functions.x_layout, iter(constants)
+    remaining = iter(constants)
     leaves = [next(remaining) if shape is None else None for shape in layout.shapes]
     return replace(
         solution, x=eqx.combine(solution.x, jax.tree.unflatten(layout.structure, leaves))

@@ -33,6 +33,8 @@ def for_one(solution: "Solution") -> str:
             f"{_not_finite(solution)} is not finite at the start. Start elsewhere, or give bounds "
             "that keep x where the functions and their derivatives are defined."
         )
+    if status == Status.MAX_SECONDS and solution.stats.function_evaluations == 0:
+        return "The time of max_seconds ran out before this solve began. x is its start."
     if status == Status.INFEASIBLE:
         return (
             "No feasible point was found: x is a stationary point of the violation. "
@@ -51,6 +53,8 @@ def _unfinished(solution: "Solution", status: Status, tol: float) -> str:
     steps, residuals = int(solution.stats.steps), solution.residuals
     if status == Status.MAX_STEPS:
         text = f"Stopped at the limit of {steps} steps. Raise max_steps, or go on with warm_start."
+    elif status == Status.MAX_SECONDS:
+        text = f"The time ran out after {steps} steps. Raise max_seconds, or go on with warm_start."
     else:
         text = (
             f"Stalled after {steps} steps, short of tol={tol:g}. A function may have a kink or "

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.layout import is_traced
+from .._problem.layout import is_traced, namespace
 from .._problem.options import require_positive
 from . import messages
 from .solution import Solution
@@ -54,7 +54,7 @@ class MultistartResult(eqx.Module):
     def best(self) -> Solution:
         """The solution with the lowest f among the successes; the least infeasible if none."""
         found = self.solutions
-        xp: Any = jnp if is_traced(found) else np
+        xp = namespace(found)
         success, fun, violation = (
             xp.asarray(jax.lax.stop_gradient(a) if xp is jnp else a)
             for a in (found.success, found.fun, found.residuals.feasibility)

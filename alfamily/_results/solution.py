@@ -64,6 +64,16 @@ class Stats(eqx.Module):
     """The points at which second derivatives were taken, as a matrix or as products."""
     linear_algebra: str = eqx.field(static=True)
     """`"dense"`, `"sparse"` or `"matrix_free"`."""
+    _is_compiled: Array  # not static, so that every driver's solutions have one pytree structure
+
+    @property
+    def compile(self) -> str:
+        """`"functions"` if the solve ran on the host; `"all"` if any of it ran in a kernel."""
+        return (
+            "all"
+            if is_traced(self._is_compiled) or np.any(np.asarray(self._is_compiled))
+            else "functions"
+        )
 
 
 class Solution(eqx.Module):

@@ -3,6 +3,7 @@
 Format 1: the member `manifest` holds `{"format", "version", "root"}` as UTF-8 bytes. `root` is a
 tree of one-entry objects: `{"array": member}`, `{"value": a JSON scalar}`, `{"list" | "tuple":
 [nodes]}`, `{"dict" | "ordered": [[key, node]]}`, or `{name of a class below: {field: node}}`.
+The manifest may also have `"compile"`, which is `stats.compile`. Without it, that is `"all"`.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ import zipfile
 import zlib
 from collections import OrderedDict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -52,7 +53,9 @@ def save(path: str | os.PathLike, result: Solution | MultistartResult) -> None:
     if is_traced(result):
         raise TypeError("save needs values, so call it outside jit and vmap.")
     path, arrays = Path(path), {}
-    manifest = json.dumps({"format": FORMAT, "version": VERSION, "root": _encode(result, arrays)})
+    stats = (result if isinstance(result, Solution) else result.solutions).stats
+    header = {"format": FORMAT, "version": VERSION, "compile": stats.compile}
+    manifest = json.dumps(header | {"root": _encode(result, arrays)})
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         with partial.open("xb") as file:
@@ -82,7 +85,8 @@ def load(path: str | os.PathLike, *, like: Any = None) -> Any:
             if manifest["format"] != FORMAT:
                 raise KeyError("format")
             version = manifest["version"]
-            result = _decode(manifest["root"], archive) if version <= VERSION else None
+            decode = _Decoder(archive, manifest.get("compile", "all") == "all")
+            result = decode(manifest["root"]) if version <= VERSION else None
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -111,11 +115,8 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> dict:
         arrays[name := f"array{len(arrays)}"] = np.asarray(node)
         return {"array": name}
     if kind in _CLASSES.values():
-        return {
-            kind.__name__: {
-                f.name: _encode(getattr(node, f.name), arrays) for f in dataclasses.fields(node)
-            }
-        }
+        names = [f.name for f in dataclasses.fields(node) if f.name != "_is_compiled"]
+        return {kind.__name__: {name: _encode(getattr(node, name), arrays) for name in names}}
     if kind in (list, tuple):
         return {kind.__name__: [_encode(item, arrays) for item in node]}
     if kind is dict and all(isinstance(key, _SCALARS) for key in node):
@@ -133,25 +134,28 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> dict:
     }
 
 
-def _decode(node: dict, archive: Any) -> Any:
-    ((kind, content),) = node.items()
-    if kind == "array":
-        array = archive[content]
-        return (
-            jax.device_put(array)
-            if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-            else array
-        )
-    if kind == "value":
-        return content
-    if kind in ("list", "tuple"):
-        items = [_decode(item, archive) for item in content]
-        return items if kind == "list" else tuple(items)
-    if kind in ("dict", "ordered"):
-        return (dict if kind == "dict" else OrderedDict)(
-            (key, _decode(item, archive)) for key, item in content
-        )
-    return _CLASSES[kind](**{name: _decode(item, archive) for name, item in content.items()})
+class _Decoder(NamedTuple):
+    archive: Any
+    is_compiled: bool
+
+    def __call__(self, node: dict) -> Any:
+        ((kind, content),) = node.items()
+        if kind == "array":
+            array = self.archive[content]
+            fits = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+            return jax.device_put(array) if fits else array
+        if kind == "value":
+            return content
+        if kind in ("list", "tuple"):
+            return (list if kind == "list" else tuple)(map(self, content))
+        if kind in ("dict", "ordered"):
+            return (dict if kind == "dict" else OrderedDict)((k, self(item)) for k, item in content)
+        fields = {name: self(item) for name, item in content.items()}
+        if kind == "Stats":
+            fields["_is_compiled"] = jax.device_put(
+                np.full(np.shape(fields["steps"]), self.is_compiled)
+            )
+        return _CLASSES[kind](**fields)
 
 
 def _shaped_like(result: Any, like: Any) -> Any:

@@ -1,5 +1,6 @@
 """A SciPy user's function as a JAX one: traced if it can be, and otherwise called on the host."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,30 +11,19 @@ import scipy.sparse
 from jax import Array
 
 from .._evaluation.host import host_call
+from .._jaxpr.marks import EVALUATION, marked
 
 FIRST_STEP = 6e-6  # the cube root of the rounding error, which suits a central difference
 SECOND_STEP = 1e-4
 
 
 class Adapter:
-    """Wraps the functions of one problem, and keeps what happened while they ran on the host."""
+    """Wraps the functions of one problem."""
 
     def __init__(self, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self.x0, self.lower, self.upper = np.clip(x0, lower, upper), lower, upper
         self.uses_differences = False
-        self.error: BaseException | None = None
-
-    def guarded(self, function: Callable, fallback: Any) -> Callable:
-        """XLA would garble an exception, so it is kept, to be raised once the solve has ended."""
-
-        def call(*arguments: Any) -> Any:
-            try:
-                return fallback if self.error else function(*arguments)
-            except BaseException as error:
-                self.error = error
-                return fallback
-
-        return call
+        self._jacobians: dict[Callable, Callable] = {}
 
     def wrap(
         self, function: Callable, jac: Any, hessp: Callable | None = None
@@ -48,7 +38,12 @@ class Adapter:
         except Exception:  # whatever it was, the call with real numbers below shows if it matters
             size = np.size(function(self.x0.copy()))
             return self._on_host(function, jac if callable(jac) else None, hessp, size), size
-        return traced, jax.eval_shape(traced, self.x0).size
+        return marked(EVALUATION, traced), jax.eval_shape(traced, self.x0).size
+
+    def gradient(self, wrapped: Callable, x: np.ndarray) -> np.ndarray:
+        if wrapped in self._jacobians:
+            return self._jacobians[wrapped](x)[0]
+        return np.array(jax.jit(jax.grad(lambda x: wrapped(x)[0]))(x))
 
     def _on_host(
         self, function: Callable, jac: Callable | None, hessp: Callable | None, size: int
@@ -80,15 +75,15 @@ class Adapter:
             return sum(parts, np.zeros((size, n)))
 
         def calling(host: Callable, *shape: int) -> Callable:
-            safe = self.guarded(host, np.full(shape, np.nan))
-            return lambda *given: host_call(safe, jax.ShapeDtypeStruct(shape, np.float64), *given)
+            return lambda *given: host_call(host, jax.ShapeDtypeStruct(shape, np.float64), *given)
 
         first, outer = (
-            jax.custom_jvp(calling(jacobian, size, n)),
-            jax.custom_jvp(calling(value, size)),
+            jax.custom_jvp(calling(_once_for_each_point(jacobian), size, n)),
+            jax.custom_jvp(calling(_once_for_each_point(value), size)),
         )
         first.defjvp(lambda x, dx: (first(*x), calling(bend, size, n)(*x, *dx)))
         outer.defjvp(lambda x, dx: (outer(*x), first(*x) @ dx[0]))
+        self._jacobians[outer] = jacobian
         return outer
 
     def _difference(
@@ -109,3 +104,9 @@ class Adapter:
             return (at(step) - at(-step)) / (2 * step)
         step = step if ahead > behind else -step
         return (4 * at(step) - 3 * at(0) - at(2 * step)) / (2 * step)
+
+
+def _once_for_each_point(function: Callable) -> Callable:
+    """Each derivative that is taken at a point asks for the lower ones again."""
+    at = functools.lru_cache(maxsize=1)(lambda x: function(np.frombuffer(x)).copy())
+    return lambda x: at(x.tobytes())

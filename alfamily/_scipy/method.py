@@ -90,12 +90,11 @@ def scipy_method(
             method=method,
             tol=TOL_WITH_DIFFERENCES if tol is None and adapter.uses_differences else tol,
             max_steps=1000 if maxiter is None else int(maxiter),
-            verbose=False if callback is None else adapter.guarded(watcher, True),
+            verbose=False if callback is None else watcher,
+            compile="functions",
         )
         result = _result(solution, limited, has_bounds=bounds is not None)
-        result.jac = np.array(jax.jit(jax.grad(lambda x: objective(x)[0]))(solution.x))
-    if adapter.error is not None:
-        raise adapter.error
+        result.jac = adapter.gradient(objective, result.x)
     if watcher.has_stopped:
         result.update(
             success=False, status=STOPPED_BY_CALLBACK, message="`callback` asked to stop."

@@ -4,27 +4,24 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from .._linalg.interface import Derivatives
 from .._problem.arrays import all_finite, by_precision, first_code, largest, select
 from .._problem.problem import Point
 from . import nodes
 from .curvature import negative_curvature
 from .job import Job
-from .loop import Ending, Run
 from .outcome import Outcome
 from .recovery import Findings
+from .run import Ending, Run
 from .status import Status
 from .stopping import assess, violation_slope
 
 
-def examine(job: Job, run: Run) -> tuple[Outcome, Findings]:
-    frame, problem = run.frame, run.frame.problem(job)
-    point = _point_to_return(job, run)
-    # After a restoring run the violations stand in for the multipliers: they give its Hessian.
-    violations = problem.violations(problem.values(point.x)[1])
-    weighted = Point(point.x, jnp.where(frame.restoring, violations, point.y))
-    here = job.differentiate(problem, weighted)
+def examine(job: Job, run: Run, here: Derivatives) -> tuple[Outcome, Findings]:
+    """`here` is at the run's site, where a restoring run has its violations for multipliers."""
+    frame, problem, weighted = run.frame, run.frame.problem(job), run.site
     weighted = select(frame.restoring, weighted, job.method.refine(problem, weighted, here))
-    point = Point(point.x, jnp.where(frame.restoring, 0, weighted.y))
+    point = Point(weighted.x, jnp.where(frame.restoring, 0, weighted.y))
     seen = assess(problem, frame.sizes, point, here, job.tol)
 
     is_optimal = seen.converged & ~frame.restoring
@@ -45,6 +42,7 @@ def examine(job: Job, run: Run) -> tuple[Outcome, Findings]:
         Status.INFEASIBLE: is_least_violation & ~way_off.found,
         Status.UNBOUNDED: (run.ending == Ending.DIVERGED) & (violation <= job.tol) & is_far,
         Status.MAX_STEPS: run.ending == Ending.MAX_STEPS,
+        Status.MAX_SECONDS: run.ending == Ending.MAX_SECONDS,
     }
     outcome = Outcome(
         point=users,
@@ -62,20 +60,8 @@ def examine(job: Job, run: Run) -> tuple[Outcome, Findings]:
         ending=run.ending,
         has_values=all_finite(here.objective, here.rows),
         feasible_at_nodes=seen.feasible,
-        scaled_violation=largest(violations),
+        scaled_violation=largest(problem.violations(here.rows)),
         has_way_off=way_off.found,
         way_off=way_off.direction * frame.scale.variables,
     )
     return outcome, findings
-
-
-def _point_to_return(job: Job, run: Run) -> Point:
-    """The last point if the run came to rest there, and otherwise the best one."""
-    last, best, ending = run.state.point, run.best, run.ending
-    problem, scale = run.frame.problem(job), run.frame.scale
-    objective, rows = problem.values(last.x)
-    as_good = largest(problem.violations(rows) / scale.rows) <= best.violation
-    as_good &= objective / scale.objective <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun)
-    at_rest = (ending == Ending.CONVERGED) | (ending == Ending.STUCK) | (ending == Ending.DUE)
-    at_rest |= (ending == Ending.STALLED) & (as_good | run.frame.restoring)
-    return select(at_rest, last, best.point)

@@ -1,14 +1,23 @@
 """Everything that defines a solve, apart from its start."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jax import Array
 
-from .._linalg.interface import Algebra, Derivatives
+from .._linalg.interface import Algebra
 from .._methods.interface import Method
+from .._problem.counts import Counts
 from .._problem.problem import Point, Problem
 from .history import Watcher
+
+
+class Origin(NamedTuple):
+    """Where a solve starts, in the user's units."""
+
+    point: Point
+    is_warm: Any
+    nodes: tuple[Array, ...]
 
 
 class Job(eqx.Module):
@@ -17,11 +26,11 @@ class Job(eqx.Module):
     method: Method[Any]
     tol: Array
     max_steps: Array
+    out_of_time: Array
     algebra: Algebra = eqx.field(static=True)
-    resolutions: tuple[int, ...] = eqx.field(static=True, default=())
-    """For each semi-infinite constraint, the points on each axis of the grid that is searched."""
     history_length: int = eqx.field(static=True, default=0)
     watcher: Watcher | None = eqx.field(static=True, default=None)
 
-    def differentiate(self, problem: Problem, point: Point) -> Derivatives:
-        return self.algebra.differentiate(problem, point, second_order=self.method.second_order)
+    @property
+    def cost_of_a_turn(self) -> Counts:
+        return Counts.of(1, 1, self.method.second_order)

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._evaluation.functions import TracedFunctions
+from .._problem.layout import namespace
 from .._problem.problem import Functions, Point, Problem
 from .job import Job
 from .outcome import Outcome
@@ -26,12 +28,20 @@ def peak_count(n: int) -> int:
     return min(max(n + 2, 8), 256)
 
 
-def first_nodes(n: int, components: int, dimensions: int, dtype: Any) -> Any:
-    """A NumPy array, so that it is the same inside and outside a trace."""
-    on_an_axis = math.ceil((4 * peak_count(n)) ** (1 / dimensions)) + 1
-    slots = np.random.default_rng(0).random((_slot_count(n, dimensions), dimensions))
-    points = np.concatenate([unit_grid(on_an_axis, dimensions), slots])
-    return np.tile(points.astype(dtype), (components, 1, 1))
+def first_nodes(functions: TracedFunctions) -> tuple[Any, ...]:
+    """NumPy arrays, so that they are the same inside and outside a trace."""
+    n, found = functions.x_layout.size, []
+    for (dimensions, _), shape in zip(functions.grids, functions.profile_shapes, strict=True):
+        on_an_axis = math.ceil((4 * peak_count(n)) ** (1 / dimensions)) + 1
+        slots = np.random.default_rng(0).random((_slot_count(n, dimensions), dimensions))
+        points = np.concatenate([unit_grid(on_an_axis, dimensions), slots])
+        found.append(np.tile(points.astype(functions.dtype), (math.prod(shape), 1, 1)))
+    return tuple(found)
+
+
+def row_count(functions: TracedFunctions) -> int:
+    at_nodes = sum(math.prod(own.shape[:2]) for own in first_nodes(functions))
+    return functions.n_ineq + at_nodes + functions.n_eq
 
 
 def _slot_count(n: int, dimensions: int) -> int:
@@ -42,14 +52,20 @@ def _slot_count(n: int, dimensions: int) -> int:
 def search(job: Job, x: Array) -> tuple[Peaks, ...]:
     """The highest local maxima of each constraint at the user's x."""
     problem = job.problem
+    if not problem.nodes:
+        return ()
+    return problem.functions.evaluation(_search, problem.functions)(x, problem.data)
+
+
+def _search(functions: Functions, x: Array, data: Any) -> tuple[Peaks, ...]:
     return tuple(
         find_peaks(
-            partial(problem.functions.profile, which, x, problem.data),
-            jnp.zeros(nodes.shape[2], x.dtype),
-            job.resolutions[which],
+            partial(functions.profile, which, x, data),
+            jnp.zeros(dimensions, x.dtype),
+            resolution,
             peak_count(x.size),
         )
-        for which, nodes in enumerate(problem.nodes)
+        for which, (dimensions, resolution) in enumerate(functions.grids)
     )
 
 
@@ -89,11 +105,12 @@ def exchange(
     return tuple(moved), y
 
 
-def seeded(nodes: Array, t: Array, multipliers: Array) -> tuple[Array, Array]:
+def seeded(nodes: Any, t: Any, multipliers: Any) -> tuple[Any, Any]:
     """The nodes with earlier active points in their last slots, and multipliers to match."""
-    count = multipliers.shape[-1]
-    y = jnp.zeros(nodes.shape[:2], nodes.dtype).at[:, -count:].set(multipliers.reshape(-1, count))
-    return nodes.at[:, -count:].set(t.reshape(len(nodes), count, -1)), y
+    xp, count = namespace((t, multipliers)), multipliers.shape[-1]
+    kept = nodes[:, :-count]
+    y = [np.zeros(kept.shape[:2], nodes.dtype), multipliers.reshape(-1, count)]
+    return xp.concatenate([kept, t.reshape(len(nodes), count, -1)], 1), xp.concatenate(y, 1)
 
 
 def reduced_to_peaks(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
@@ -125,7 +142,8 @@ def reduced_to_peaks(problem: Problem, outcome: Outcome) -> tuple[Problem, Outco
         rows=with_middle(old.rows, [jnp.zeros_like(y) for _, y in gathered]),
         scale=replace(old.scale, rows=with_middle(old.scale.rows, typical)),
     )
-    return replace(problem, functions=_Following(functions), nodes=peaks), outcome
+    following: Any = _Following(functions)
+    return replace(problem, functions=following, nodes=peaks), outcome
 
 
 def _gather_at_peaks(nodes: Array, y: Array, peaks: Peaks) -> tuple[Array, Array]:

@@ -30,15 +30,16 @@ class Outcome(eqx.Module):
 
     @staticmethod
     def none(job: Job, start: Point, scale: Scale, peaks: tuple[Peaks, ...]) -> "Outcome":
+        """What a solve returns if it never gets the time to look at its start."""
         unknown = scalar(jnp.nan, start.x)
         return Outcome(
             point=start,
             fun=unknown,
-            rows=jnp.zeros_like(start.y),
+            rows=jnp.full_like(start.y, jnp.nan),
             residuals=Residuals(unknown, unknown, unknown),
             bound_force=jnp.zeros_like(start.x),
             gradient_is_finite=jnp.asarray(False),
-            status=jnp.int32(Status.NOT_FINITE),
+            status=jnp.int32(Status.MAX_SECONDS),
             scale=scale,
             nodes=job.problem.nodes,
             peaks=peaks,
@@ -52,8 +53,9 @@ class Outcome(eqx.Module):
             feasible, new.fun <= self.fun, new.residuals.feasibility <= self.residuals.feasibility
         )
         better = select((new_rank > old_rank) | ((new_rank == old_rank) & lower), new, self)
-        # If the steps ran out before any verdict, that is the ending, whichever point is kept.
-        ran_out = (new.status == Status.MAX_STEPS) & (better.status == Status.STALLED)
+        # If steps or time ran out before any verdict, that is the ending, whichever point is kept.
+        ran_out = (new.status == Status.MAX_STEPS) | (new.status == Status.MAX_SECONDS)
+        ran_out &= better.status == Status.STALLED
         return replace(better, status=jnp.where(ran_out, new.status, better.status))
 
     def _rank(self, tol: Array) -> Array:

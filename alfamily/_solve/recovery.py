@@ -23,11 +23,12 @@ from jax import Array
 from .._problem.arrays import by_precision, scalar, scattered, select
 from .._problem.problem import Point
 from . import nodes
-from .job import Job
-from .loop import Ending
+from .job import Job, Origin
 from .outcome import Outcome
+from .run import Ending
 from .status import Status
 
+MOST_RUNS = 200
 MOST_RECOVERIES = 9
 NUDGE = 1e-2  # of the variables' size
 RETREATS = 3  # from a diverging run to its start, before a feasible point is sought first
@@ -54,30 +55,34 @@ class Plan(eqx.Module):
     origin: Array
     """The user's start."""
     tried_origin: Array
-    rounds: Array
+    runs: Array
     recoveries: Array
     escapes: Array
     patience: Array
     """The steps after which the run is started again with a fresh scale."""
 
     @property
+    def goes_on(self) -> Array:
+        return self.wanted & (self.runs < MOST_RUNS)
+
+    @property
     def is_wary(self) -> Array:
         return ~self.restoring & (self.recoveries < WARY_RECOVERIES)
 
     @staticmethod
-    def first(job: Job, start: Point, warm: bool) -> "Plan":
-        x, none = start.x, jnp.int32(0)
+    def first(job: Job, origin: Origin) -> "Plan":
+        x, none = origin.point.x, jnp.int32(0)
         return Plan(
             wanted=jnp.asarray(True),
-            start=start,
-            distance=scalar(WARM if warm else 1, x),
+            start=origin.point,
+            distance=jnp.where(origin.is_warm, scalar(WARM, x), 1),
             caution=scalar(1, x),
             restoring=jnp.asarray(False),
-            nodes=job.problem.nodes,
+            nodes=origin.nodes,
             tol=jnp.maximum(job.tol, FIRST_NODES_TOL) if job.problem.nodes else job.tol,
             origin=x,
             tried_origin=jnp.asarray(False),
-            rounds=none,
+            runs=none,
             recoveries=none,
             escapes=none,
             patience=jnp.int32(FIRST_PATIENCE),
@@ -100,7 +105,7 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
     """`earlier_fun` is the best f of the runs before this one."""
     point, x, ending = outcome.point, outcome.point.x, found.ending
     yes, no = jnp.asarray(True), jnp.asarray(False)
-    plan = replace(plan, rounds=plan.rounds + 1)
+    plan = replace(plan, runs=plan.runs + 1)
     afresh = replace(plan, start=Point(x, jnp.zeros_like(point.y)), distance=scalar(1, x))
     may_recover = plan.recoveries < MOST_RECOVERIES
     recover = replace(afresh, wanted=may_recover, recoveries=plan.recoveries + 1)
@@ -123,9 +128,10 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
     retreat = replace(recover, start=plan.start, distance=plan.distance, caution=cautious)
     rescale = replace(recover, start=point, distance=scalar(NEAR, x), wanted=plan.recoveries < 2)
 
+    ran_out = (ending == Ending.MAX_STEPS) | (ending == Ending.MAX_SECONDS)
     choices = [  # the first that holds is the one taken
-        ((ending == Ending.NOT_FINITE) & found.has_values & (plan.rounds == 1), nudge),
-        ((ending == Ending.MAX_STEPS) | (ending == Ending.NOT_FINITE), stop),
+        ((ending == Ending.NOT_FINITE) & found.has_values & (plan.runs == 1), nudge),
+        (ran_out | (ending == Ending.NOT_FINITE), stop),
         (found.has_way_off & (plan.escapes < MOST_ESCAPES), escape),
         ((outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED), stop),
         (ending == Ending.DUE, renew),

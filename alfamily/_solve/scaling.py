@@ -5,59 +5,65 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.interface import Algebra, Derivatives
+from .._linalg.interface import Derivatives
 from .._problem.arrays import by_precision, finite_or_zero, largest, scattered
 from .._problem.box import Box
-from .._problem.problem import Point, Problem, Scale
+from .._problem.problem import Point, Scale
 
 PUSH = 1e-2  # how far a cold start is kept from the bounds, relative to the variable's size
 PROBE = 1e-2  # how far the second look at the slopes is from the start, likewise
-FOLDED_QUICKLY = 200  # variables
 FAR_LIMIT = 1e3  # a satisfied inequality is scaled to lie at most this far from its limit
 
 
 class Survey(NamedTuple):
-    """What was learnt at a start. `x` and the values are in the user's units."""
+    """What was learnt at a run's start, in the user's units."""
 
-    scale: Scale
     x: Array
+    lengths: Array
+    objective_size: Array
+    row_sizes: Array
     rows: Array
     lagrangian_gradient: Array
 
 
-def survey(
-    problem: Problem, algebra: Algebra, start: Point, distance: Array, least: Array
-) -> Survey:
-    """Move the start inside the bounds, and read the scale off the slopes around it.
+def first_site(box: Box, start: Point, distance: Array) -> Point:
+    return Point(off_the_bounds(box, start.x, PUSH * distance), start.y)
 
-    No variable gets a size below `least`.
-    """
-    box = problem.box
-    if start.x.size > FOLDED_QUICKLY:
-        # XLA works out a constant Jacobian while compiling, very slowly. It cannot see this 1.
-        one = jnp.maximum(1, jnp.minimum(distance, 1))
-        problem = problem.scaled(
-            Scale(jnp.full_like(start.x, one), one, jnp.full_like(start.y, one))
-        )
-    x = off_the_bounds(box, start.x, PUSH * distance)
-    here = algebra.differentiate(problem, Point(x, start.y), second_order=False)
-    lengths = jnp.maximum(variable_sizes(box, x, here), least)
-    x = jnp.where(distance < 1, x, box.push_inside(x, lengths, PUSH))
 
-    # A slope can vanish at the start by accident, so look at a point nearby as well.
-    nearby = box.push_inside(x + PROBE * lengths * scattered(x), lengths, PUSH * distance)
-    there = algebra.differentiate(problem, Point(nearby, start.y), second_order=False)
-    free_lengths = jnp.where(box.fixed, 0, lengths)
-    objective_size, row_sizes = (
-        jnp.maximum(finite_or_zero(size(here)), finite_or_zero(size(there)))
-        for size in (
-            lambda d: largest(d.gradient * free_lengths),
-            lambda d: d.row_sizes(free_lengths),
-        )
-    )
-    row_sizes = jnp.maximum(row_sizes, finite_or_zero(jnp.abs(here.rows)) / FAR_LIMIT)
-    scale = Scale(lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
-    return Survey(scale, x, here.rows, here.gradient + here.pull(start.y))
+def survey(box: Box, site: Point, here: Derivatives, distance: Array, least: Array) -> Survey:
+    """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
+    lengths = jnp.maximum(variable_sizes(box, site.x, here), least)
+    x = jnp.where(distance < 1, site.x, box.push_inside(site.x, lengths, PUSH))
+    slope = here.gradient + here.pull(site.y)
+    return Survey(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
+
+
+def nearby(box: Box, found: Survey, distance: Array) -> Array:
+    """A slope can vanish at the start by accident, so this point is looked at as well."""
+    moved = found.x + PROBE * found.lengths * scattered(found.x)
+    return box.push_inside(moved, found.lengths, PUSH * distance)
+
+
+def chosen_scale(box: Box, found: Survey, there: Derivatives) -> Scale:
+    objective_size, row_sizes = _function_sizes(box, found.lengths, there)
+    objective_size = jnp.maximum(found.objective_size, objective_size)
+    row_sizes = jnp.maximum(found.row_sizes, row_sizes)
+    row_sizes = jnp.maximum(row_sizes, finite_or_zero(jnp.abs(found.rows)) / FAR_LIMIT)
+    return Scale(found.lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
+
+
+def for_restoring(scale: Scale, violations: Array) -> Scale:
+    """Make f negligible, and weigh the rows alike, so that the violation is the user's own."""
+    is_worst = jnp.abs(violations) >= largest(violations)
+    common = jnp.max(jnp.where(is_worst, scale.rows, 0), initial=0)
+    negligible = by_precision(common, double=2.0**-200, single=2.0**-50)
+    return Scale(scale.variables, negligible * scale.objective, jnp.full_like(scale.rows, common))
+
+
+def _function_sizes(box: Box, lengths: Array, here: Derivatives) -> tuple[Array, Array]:
+    """How much f and each row change when a variable moves by its length."""
+    free = jnp.where(box.fixed, 0, lengths)
+    return finite_or_zero(largest(here.gradient * free)), finite_or_zero(here.row_sizes(free))
 
 
 def off_the_bounds(box: Box, x: Array, fraction: Array) -> Array:

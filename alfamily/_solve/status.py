@@ -18,3 +18,5 @@ class Status(IntEnum):
     """The method stopped making progress before the stopping test was met."""
     NOT_FINITE = 5
     """A function or its derivative was NaN or infinite at the start."""
+    MAX_SECONDS = 6
+    """The time ran out."""

@@ -1,5 +1,6 @@
 """A minibatch's constraint values, checked and matched with the rows that they belong to."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -45,7 +46,7 @@ def read(name: str, given: Any, index: Any, layout: Layout, dtype: Any) -> Value
                 f"shape {shape}. For a constraint on each example, give {name}_index as well."
             )
         rows.append(start + _rows_of(shape, own_index, layout.size))
-        start += Layout(None, (shape,)).size
+        start += math.prod(shape)
     return Values(flatten(leaves, dtype), None if index is None else flatten(rows, jnp.int32))
 
 
@@ -58,7 +59,7 @@ def _index_of_each_leaf(index: Any, structure: Any) -> list[Array | None]:
 
 
 def _rows_of(shape: tuple[int, ...], index: Array | None, nowhere: int) -> Array:
-    size = Layout(None, (shape,)).size
+    size = math.prod(shape)
     if index is None:
         return jnp.arange(size)
     width = size // shape[0]

@@ -13,12 +13,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..._inner.interface import MERIT_ROUNDING
 from ..._linalg.interface import Derivatives, holding
 from ..._problem.arrays import epsilon, largest
 from ..._problem.problem import Problem
 
 CORRECTION_ACCURACY = 0.3
-ROUNDING = 10.0  # units in the last place, of each term of the merit function
 DRIFT = 1e-2  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
 
 
@@ -146,4 +146,4 @@ class Merit:
         x, here = self.at.x, self.here
         in_rows = jnp.abs(self.pressure) * (here.row_sizes(x) + jnp.abs(here.rows))
         in_objective = jnp.abs(here.objective) + largest(here.gradient * x)
-        return ROUNDING * epsilon(x) * (in_objective + jnp.sum(in_rows))
+        return MERIT_ROUNDING * epsilon(x) * (in_objective + jnp.sum(in_rows))

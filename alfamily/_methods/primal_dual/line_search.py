@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._problem.arrays import epsilon, largest
+from ..._inner.interface import ARMIJO
+from ..._problem.arrays import epsilon, finite_or_zero, largest
 from ..._problem.problem import Problem
 from .equations import Merit, Newton, Subproblem, Variables, best_slack, slack_residual
 
-ARMIJO = 1e-4
 TO_BOUNDARY = 0.99  # the least fraction of the way to a bound that a step may go
 LONGEST_MOVE = 10.0  # in multiples of the size of x
 LARGEST_CORRECTION = 1.0  # relative to the step that it corrects
@@ -70,7 +70,7 @@ def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
 
     # Beyond the full step, an equality should stay where the full step takes it.
     linear = jnp.where(problem.is_ineq, length, jnp.minimum(length, 1)) * here.push(direction.x)
-    _, rows = problem.values(box.clip(at.x + length * direction.x))
+    _, rows = problem.values(box.clip(at.x + finite_or_zero(length * direction.x)))
     correction = newton.correction(rows - here.rows - linear)
     usable = jnp.all(jnp.abs(correction.x) <= LARGEST_CORRECTION * length * size)
 
@@ -80,7 +80,7 @@ def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
     dx = corrected(length * direction.x, correction.x)
     ds = corrected(length * direction.slack, correction.slack)
     part = jnp.minimum(1, longest(dx, ds))
-    x = box.clip_strictly(at.x + part * dx)
+    x = box.clip_strictly(at.x + finite_or_zero(part * dx))
     objective, rows = problem.values(x)
     # The best slack lowers the merit, but one far below Newton's would stifle the next step.
     slack, best = at.slack + part * ds, best_slack(problem, sub, rows)

@@ -1,20 +1,16 @@
-"""One run of a method: differentiate, test, step, until there is a reason to end."""
+"""The stage that repeats: test the point, take the method's step, and see if the run ends."""
 
-from dataclasses import replace
-from enum import IntEnum
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives
-from .._methods.interface import State
-from .._problem.arrays import by_precision, epsilon, first_code, largest, scalar, select
-from .._problem.counts import Counts
-from .._problem.problem import Point, Problem, Scale
+from .._problem.arrays import by_precision, epsilon, first_code, largest, select
+from .._problem.problem import Point, Problem
 from . import history
 from .history import History
 from .job import Job
+from .run import Anchor, Best, Ending, Frame, Progress, Run, Stage, Tally
 from .stopping import Assessment, assess, violation_slope
 
 IDLE_STEPS = 20  # steps with no progress of any kind before a run counts as stalled
@@ -22,107 +18,22 @@ RUNS_OFF = 30.0  # the growth of x that, with f falling and the violation not, e
 STUCK_STEPS = 4  # steps at a stationary point of the violation before a run gives up on it
 
 
-class Ending(IntEnum):
-    RUNNING = 0
-    CONVERGED = 1
-    RESTORED = 2  # a run that sought only a feasible point found one
-    STUCK = 3  # at a stationary point of the violation
-    DIVERGED = 4
-    STALLED = 5
-    MAX_STEPS = 6
-    NOT_FINITE = 7
-    DUE = 8  # so long that the scale chosen at its start may be out of date
-
-
-class Frame(eqx.Module):
-    """What stays fixed during a run."""
-
-    scale: Scale
-    sizes: Scale
-    """The scale at the user's own start, which the stopping test keeps to in every run."""
-    nodes: tuple[Array, ...]
-    tol: Array
-    restoring: Array
-    """Whether the run seeks only a feasible point."""
-    wary: Array
-    """Whether the run ends early if it runs off through infeasible points."""
-    last_step: Array
-
-    def problem(self, job: Job) -> Problem:
-        return replace(job.problem, nodes=self.nodes).scaled(self.scale)
-
-    def is_beyond(self, factor: float, x: Array, fun: Array) -> Array:
-        """Whether x or -f is huge beside its size at the user's start."""
-        size = largest(x * (self.scale.variables / self.sizes.variables))
-        return (size > factor) | (fun * self.sizes.objective < -(factor**1.5))
-
-
-class Best(eqx.Module):
-    """The feasible point with the lowest f so far, or else the least infeasible."""
-
-    point: Point
-    fun: Array
-    violation: Array
-
-
-class Anchor(eqx.Module):
-    """The last point that was feasible, or had a quarter of the last anchor's violation."""
-
-    size: Array
-    fun: Array
-    violation: Array
-
-
-class Progress(eqx.Module):
-    """The marks that a step must beat, and for how long none has."""
-
-    fun: Array
-    violation: Array
-    error: Array
-    idle: Array
-    stuck: Array
-    anchor: Anchor
-
-    @staticmethod
-    def at_start(like: Array) -> "Progress":
-        unknown = scalar(jnp.inf, like)
-        anchor = Anchor(unknown, unknown, unknown)
-        return Progress(unknown, unknown, unknown, jnp.int32(0), jnp.int32(0), anchor)
-
-
-class Tally(eqx.Module):
-    """What accumulates over all the runs of one solve."""
-
-    steps: Array
-    counts: Counts
-    history: History | None
-
-
-class Run(eqx.Module):
-    frame: Frame
-    state: State
-    best: Best
-    progress: Progress
-    tally: Tally
-    arrived: Array
-    """Whether the last turn moved to a new point."""
-    ending: Array
-
-
-def is_running(run: Run) -> Array:
-    return run.ending == Ending.RUNNING
-
-
-def turn(job: Job, run: Run) -> Run:
-    """Test the current point, and step on unless the run ends there."""
+def step(job: Job, run: Run, here: Derivatives) -> Run:
+    """`here` is at the method's point. On a run that has ended, this changes nothing."""
     frame, point, problem = run.frame, run.state.point, run.frame.problem(job)
-    here = job.differentiate(problem, point)
+    is_running = run.stage == Stage.STEP
     point = job.method.refine(problem, point, here)
     seen = assess(problem, frame.sizes, point, here, frame.tol, job.method.complementarity_margin)
     targets = seen.targets._replace(feasibility_only=frame.restoring)
     state, report = job.method.step(problem, run.state, here, targets)
 
-    candidate = Best(point, seen.fun, jnp.maximum(seen.residuals.feasibility, job.tol))
+    # Seeking only feasibility, the violations stand in for the multipliers: they give its Hessian.
+    violations = problem.violations(here.rows)
+    last, refined = (
+        Point(point.x, jnp.where(frame.restoring, violations, y))
+        for y in (run.state.point.y, point.y)
+    )
+    candidate = Best(refined, seen.fun, jnp.maximum(seen.residuals.feasibility, job.tol))
     best = select(seen.finite & improves(candidate, run.best), candidate, run.best)
     progress = select(run.arrived, _progress(problem, run, here, seen), run.progress)
     ending = _ending(job, run, seen, best, progress, report.stalled)
@@ -136,17 +47,34 @@ def turn(job: Job, run: Run) -> Run:
     if job.watcher is not None:
         is_stopped = history.tell(job.watcher, run.tally.steps, entry, run.arrived)
         ending = jnp.where(is_stopped, jnp.int32(Ending.MAX_STEPS), ending)
-    ending = jnp.where(is_running(run), ending, run.ending)
+    ending = jnp.where(is_running, ending, run.ending)
     goes_on = ending == Ending.RUNNING
 
-    spent = report.counts + Counts.of(1, 1, job.method.second_order)
+    spent = report.counts + job.cost_of_a_turn
     tally = Tally(
         run.tally.steps + (goes_on & report.moved).astype(jnp.int32),
-        select(is_running(run), run.tally.counts + spent, run.tally.counts),
+        select(is_running, run.tally.counts + spent, run.tally.counts),
         history.record(run.tally.history, run.tally.steps, entry),
     )
-    state = select(goes_on, state, run.state)
-    return Run(frame, state, best, progress, tally, goes_on & report.moved, ending)
+    return Run(
+        stage=jnp.where(goes_on, jnp.int32(Stage.STEP), jnp.int32(Stage.REVIEW)),
+        site=select(_is_at_rest(job, frame, ending, seen, best), last, best.point),
+        frame=frame,
+        state=select(goes_on, state, run.state),
+        best=best,
+        progress=progress,
+        tally=tally,
+        arrived=goes_on & report.moved,
+        ending=ending,
+    )
+
+
+def _is_at_rest(job: Job, frame: Frame, ending: Array, seen: Assessment, best: Best) -> Array:
+    """Whether the last point is the one to review. Otherwise it is the best one."""
+    as_good = seen.residuals.feasibility <= best.violation
+    as_good &= seen.fun <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun)
+    at_rest = (ending == Ending.CONVERGED) | (ending == Ending.STUCK) | (ending == Ending.DUE)
+    return at_rest | ((ending == Ending.STALLED) & (as_good | frame.restoring))
 
 
 def improves(new: Best, old: Best) -> Array:
@@ -197,6 +125,7 @@ def _ending(
         Ending.RESTORED: restoring & seen.finite & seen.feasible,
         Ending.CONVERGED: seen.converged,
         Ending.MAX_STEPS: run.tally.steps >= job.max_steps,
+        Ending.MAX_SECONDS: job.out_of_time,
         Ending.DIVERGED: run.frame.is_beyond(far, x, seen.fun) | runs_off,
         Ending.STUCK: progress.stuck >= STUCK_STEPS,
         Ending.STALLED: stalled | (progress.idle >= IDLE_STEPS),

@@ -1,0 +1,94 @@
+"""Run one solve as one compiled loop."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._problem.arrays import select
+from .._solve.job import Job
+from .._solve.run import Stage
+from .._solve.stages import Solve, advance, evaluate
+from . import compiler
+from .clock import MOST_TURNS, Clock, Pace, Slice, in_slices
+from .packing import Packed, Packing
+from .solver import Inputs, Solver
+
+
+def turn(job: Job, solve: Solve, stage: Array) -> Solve:
+    """Evaluate, and advance by the given stage. `Stage.DONE` leaves the solve as it is."""
+    here = evaluate(job, solve.run, stage)
+    for each in (Stage.SURVEY, Stage.PROBE, Stage.STEP, Stage.REVIEW):
+        solve = when(stage == each, partial(advance, job, stage=each, here=here), solve)
+    return solve
+
+
+def when(holds: Array, change: Callable[[Any], Any], value: Any) -> Any:
+    """A loop of one pass or none. `lax.cond` would copy the value, and under `vmap` always run."""
+    return lax.while_loop(
+        lambda now: now[0], lambda now: (jnp.asarray(False), change(now[1])), (holds, value)
+    )[1]
+
+
+@jax.custom_batching.custom_vmap
+def _earliest(stage: Array) -> Array:
+    """The stage itself; under `vmap`, the earliest that any of the solves is in."""
+    return stage
+
+
+@_earliest.def_vmap
+def _earliest_of_batch(_size: int, _batched: Any, stages: Array) -> tuple[Array, bool]:
+    return _earliest(jnp.min(stages, axis=0, initial=int(Stage.DONE))), False
+
+
+def _loop(job: Job, solve: Solve, most_turns: Array | int) -> tuple[Solve, Array]:
+    """Under `vmap` a solve waits for those behind it, so that each rare stage runs rarely."""
+
+    def goes_on(now: tuple[Solve, Array]) -> Array:
+        return (_earliest(now[0].run.stage) != Stage.DONE) & (now[1] < most_turns)
+
+    def next_turn(now: tuple[Solve, Array]) -> tuple[Solve, Array]:
+        own = now[0].run.stage
+        stage = jnp.where(own == _earliest(own), own, jnp.int32(Stage.DONE))
+        return turn(job, now[0], stage), now[1] + 1
+
+    return lax.while_loop(goes_on, next_turn, (solve, jnp.int32(0)))
+
+
+def solve_traced(solver: Solver, inputs: Inputs) -> Any:
+    """Inside a JAX transformation, where the loop runs to its end."""
+
+    def whole(inputs: Inputs) -> Any:
+        solve, _ = _loop(solver.job(inputs), solver.begin(inputs), MOST_TURNS)
+        return solver.finish(inputs, solve, True)
+
+    return solver.kept(solve_traced, lambda: jax.jit(whole))(inputs)
+
+
+def solve(solver: Solver, inputs: Inputs, clock: Clock, begun: Solve | None = None) -> Any:
+    """Outside any, in slices of time. `begun` is the state of a solve that the host hands over."""
+    return solver.kept(_Kernel, lambda: _Kernel(solver, inputs)).solve(inputs, clock, begun)
+
+
+class _Kernel:
+    def __init__(self, solver: Solver, example: Inputs) -> None:
+        begin = jax.jit(solver.begin)
+        self.packing = packing = Packing(begin.eval_shape(example))
+
+        def solve_slice(inputs: Inputs, state: Packed, given: Array) -> tuple[Any, Packed, Array]:
+            turns, resumes, out_of_time = Slice.read(given)
+            solve = packing.unpack(select(resumes, state, packing.pack(begin(inputs))))
+            solve, taken = _loop(solver.job(inputs, out_of_time), solve, turns)
+            progress = jnp.stack([taken, (solve.run.stage == Stage.DONE).astype(jnp.int32)])
+            return solver.finish(inputs, solve, True), packing.pack(solve), progress
+
+        options = compiler.for_one_solve(solver)
+        self.compiled = jax.jit(solve_slice, compiler_options=options)
+        self.blank, self.pace = jax.device_put(packing.blank()), Pace(1, MOST_TURNS)
+
+    def solve(self, inputs: Inputs, clock: Clock, begun: Solve | None) -> Any:
+        state = self.blank if begun is None else self.packing.pack(begun)
+        return in_slices(partial(self.compiled, inputs), state, begun is not None, self.pace, clock)

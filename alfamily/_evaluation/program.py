@@ -1,0 +1,95 @@
+"""One traced function, with the numbers that it read taken out as inputs.
+
+So a program is what a function computes, whatever function object it came from. Integer arrays
+and exponents stay in it: XLA needs to see them to make indexing and powers cheap.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Literal
+
+from .._jaxpr.signature import content, signature
+from .._jaxpr.walk import aval, bind, needed, walk, work
+from .._problem.layout import strongly_typed
+
+
+class Program:
+    """Tracing appends to `constants`: the closed-over arrays, then the scalars of each dtype."""
+
+    def __init__(
+        self, function: Callable, inputs: tuple, arrays: Sequence, constants: list
+    ) -> None:
+        # JAX would take an earlier trace of the same function object, so this is a new one.
+        traced, self.output = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(
+            *inputs, arrays
+        )
+        self.jaxpr, self._array_count = traced.jaxpr, len(arrays)
+
+        def place_of(constant: Any) -> int:
+            constants.append(constant)
+            return len(arrays) + len(constants) - 1
+
+        self._constants = [
+            _own(constant) if _stays(constant) else place_of(_own(constant))
+            for constant in traced.consts
+        ]
+        scalars: dict[np.dtype, list] = {}
+        for equation in needed(self.jaxpr):
+            for place, operand in enumerate(equation.invars):
+                if isinstance(operand, Literal) and _is_input(equation, place):
+                    scalars.setdefault(aval(operand).dtype, []).append(operand.val)
+        with np.errstate(over="ignore"):
+            self._scalars = {dtype: place_of(np.array(v, dtype)) for dtype, v in scalars.items()}
+
+    def key(self) -> Hashable:
+        kept = tuple(c if isinstance(c, int) else content(c) for c in self._constants)
+        return signature(self.jaxpr, _is_input), kept, jax.tree.structure(self.output)
+
+    def work(self) -> int:
+        """About how many entries one call computes from x."""
+        fixed = len(self._constants)
+        return work(self.jaxpr, [k == fixed for k in range(fixed + len(self.jaxpr.invars))])
+
+    def __call__(self, inputs: tuple, data: Sequence) -> list[Array]:
+        """`data` is the arrays, and then the constants."""
+        taken = dict.fromkeys(self._scalars, 0)
+
+        def next_scalar(dtype: np.dtype) -> Any:
+            vector, index = data[self._scalars[dtype]], taken[dtype]
+            taken[dtype] += 1
+            return lax.index_in_dim(vector, index, keepdims=False)
+
+        def apply(equation: JaxprEqn, operands: list) -> list:
+            for place, operand in enumerate(equation.invars):
+                if isinstance(operand, Literal) and _is_input(equation, place):
+                    operands[place] = next_scalar(aval(operand).dtype)
+            return bind(equation, operands)
+
+        constants = [data[c] if isinstance(c, int) else c for c in self._constants]
+        return walk(self.jaxpr, [*constants, *inputs, *data[: self._array_count]], apply)
+
+
+def _is_input(equation: JaxprEqn, place: int) -> bool:
+    operand = aval(equation.invars[place])
+    is_exponent = equation.primitive.name == "pow" and place == 1
+    return operand.ndim == 0 and jnp.issubdtype(operand.dtype, jnp.floating) and not is_exponent
+
+
+def _stays(constant: Any) -> bool:
+    is_index = isinstance(constant.dtype, np.dtype) and constant.dtype.kind in "bi"
+    return is_index and not isinstance(constant, jax.core.Tracer)
+
+
+def _own(constant: Any) -> Any:
+    """A NumPy array is copied: the user may write to it, and JAX reuses its own copy while held."""
+    if isinstance(constant, jax.Array):
+        is_weak = getattr(constant, "weak_type", False)
+        if not is_weak or isinstance(constant, jax.core.Tracer):
+            return strongly_typed(constant)
+    return np.array(constant)

@@ -1,0 +1,250 @@
+"""Translate a traced program into a list of NumPy calls, which needs no compilation.
+
+Calls are inlined, and what is constant, repeated or unused is left out. An evaluation of the
+user's functions is never translated: `compiled` supplies it, and anything else that has no rule.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from . import numpy_factors, numpy_indexing, numpy_loops, numpy_rules
+from .marks import EVALUATION, HOST_CALL, has_mark, holds_mark
+from .numpy_loops import Block, Meter
+from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, lane_count, result_of
+from .signature import hashable
+from .walk import aval, callee, loop_inputs, walk
+
+Compiled = Callable[[JaxprEqn, tuple[bool, ...]], Callable]
+"""Takes an equation, and which of its operands vary by lane. Gives the function that runs it."""
+
+_UNCHANGED = {"copy", "stop_gradient", "optimization_barrier"}
+
+
+class Kind(NamedTuple):
+    """What is known of an input before the call."""
+
+    varies: bool
+    is_shared: bool = False
+    """Whether it comes as a `Shared`, and not as an array with a lane axis."""
+
+
+class _Value(NamedTuple):
+    slot: int
+    shape: tuple[int, ...]
+    """As it is stored, without the lanes: an axis of repeated entries may have size 1."""
+    kind: Kind
+
+
+class _Step(NamedTuple):
+    function: Callable
+    operands: tuple[int, ...]
+    result: int
+    size: int
+    has_effect: bool
+
+
+_METER = _Value(0, (), Kind(False))
+
+
+def to_numpy(program: Any, kinds: Sequence[Kind], compiled: Compiled, has_lanes: bool) -> Block:
+    """A closed jaxpr as a function of a meter and its inputs. The results have their full shapes."""
+    rules = numpy_rules.RULES | numpy_indexing.RULES | numpy_factors.rules(has_lanes)
+    return _Translator(rules, compiled).translate(program, kinds)
+
+
+class _Translator:
+    def __init__(self, rules: dict[str, Rule], compiled: Compiled) -> None:
+        self.rules, self.compiled = rules, compiled
+        self.slots: list[Any] = [None]  # a constant's value, and otherwise None
+        self.steps: list[_Step] = []
+        self.known: dict[Hashable, Any] = {}
+
+    def translate(self, program: Any, kinds: Sequence[Kind]) -> Block:
+        given = zip(program.jaxpr.invars, kinds, strict=True)
+        inputs = [self.new(aval(variable).shape, kind) for variable, kind in given]
+        results = zip(self.inline(program, inputs), program.jaxpr.outvars, strict=True)
+        outputs = [self.whole(value, variable).slot for value, variable in results]
+        return _runner(self.slots, self.steps, len(inputs), outputs)
+
+    def block(self, program: Any, kinds: Sequence[Kind]) -> Block:
+        return _Translator(self.rules, self.compiled).translate(program, kinds)
+
+    def inline(self, program: Any, inputs: list[_Value]) -> list[_Value]:
+        results = walk(program.jaxpr, [*program.consts, *inputs], self.apply)
+        return list(map(self.read, results, program.jaxpr.outvars))
+
+    def apply(self, equation: JaxprEqn, given: list) -> list[_Value]:
+        inputs, name = list(map(self.read, given, equation.invars)), equation.primitive.name
+        results = [aval(v) for v in equation.outvars]
+        if not equation.effects and all(result.size == 0 for result in results):
+            return [self.constant(np.zeros((*a.shape, 1), a.dtype)) for a in results]
+        if name in _UNCHANGED or (
+            name == "convert_element_type" and results[0].dtype == aval(equation.invars[0]).dtype
+        ):
+            return inputs
+        if (called := callee(equation)) is not None and not _is_for_xla(equation):
+            return self.inline(called, inputs)
+        if equation.effects:
+            return self.emit(equation, inputs)
+        key = hashable((name, *inputs, *equation.params.values()))
+        if key not in self.known:
+            self.known[key] = self.emit(equation, inputs)
+        return self.known[key]
+
+    def emit(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        name, operands = equation.primitive.name, equation.invars
+        if name == "broadcast_in_dim":
+            return [self.broadcast(equation, self.array(inputs[0], operands[0]))]
+        if name in ("while", "scan", "cond", "pure_callback"):
+            function, inputs = self.control(equation, inputs)
+            return self.several(equation, function, [_METER, *inputs])
+        is_plain = all(_is_plain(aval(v).dtype) for v in (*operands, *equation.outvars))
+        function = self.rules[name](equation) if name in self.rules and is_plain else None
+        if function is None:
+            inputs = list(map(self.whole_or_shared, inputs, operands))
+            function = self.compiled(equation, tuple(value.kind.varies for value in inputs))
+            return self.several(equation, function, [_METER, *inputs])
+        inputs = list(map(self.array if name in BROADCASTING else self.whole, inputs, operands))
+        if equation.primitive.multiple_results:
+            return self.several(equation, function, inputs)
+        shape = result_of(equation).shape
+        if name in ELEMENTWISE and shape:
+            shape = np.broadcast_shapes(*(value.shape for value in inputs))
+        return [self.call(function, inputs, shape)]
+
+    def broadcast(self, equation: JaxprEqn, value: _Value) -> _Value:
+        """It only adds axes of size 1. They are filled if an operation needs that."""
+        kept, axes = equation.params["broadcast_dimensions"], range(result_of(equation).ndim)
+        index = tuple(slice(None) if axis in kept else None for axis in axes)
+        shape = tuple(value.shape[kept.index(axis)] if axis in kept else 1 for axis in axes)
+        return self.call(operator.itemgetter(index), [value], shape)
+
+    def control(self, equation: JaxprEqn, inputs: list[_Value]) -> tuple[Callable, list[_Value]]:
+        """The function for an equation that holds other programs, and its inputs."""
+        name, given = equation.primitive.name, equation.params
+        own = Kind(any(value.kind.varies for value in inputs))
+        fixed = 0  # how many of the first inputs are the same each time round a loop
+        if name == "while":
+            fixed = given["cond_nconsts"] + given["body_nconsts"]
+        elif name == "scan":
+            fixed = given["num_consts"]
+        inputs = [
+            (self.whole_or_shared if (name == "cond" and place) or place < fixed else self.whole)(
+                *pair
+            )
+            for place, pair in enumerate(zip(inputs, equation.invars, strict=True))
+        ]
+        kinds = [v.kind if name == "cond" or k < fixed else own for k, v in enumerate(inputs)]
+        if name == "while":
+            of_test, of_body, carried = loop_inputs(equation, kinds)
+            test = self.block(given["cond_jaxpr"], of_test + carried)
+            body = self.block(given["body_jaxpr"], of_body + carried)
+            return numpy_loops.while_loop(equation, test, body), inputs
+        if name == "scan":
+            body = self.block(given["jaxpr"], kinds)
+            return numpy_loops.scan(equation, body, fixed, given["num_carry"]), inputs
+        if name == "cond":
+            branches = [self.block(branch, kinds[1:]) for branch in given["branches"]]
+            return numpy_loops.cond(equation, branches), inputs
+        return numpy_loops.callback(equation), inputs
+
+    def new(self, shape: tuple[int, ...], kind: Kind, constant: Any = None) -> _Value:
+        self.slots.append(constant)
+        return _Value(len(self.slots) - 1, shape, kind)
+
+    def constant(self, array: np.ndarray) -> _Value:
+        key = (array.dtype, array.shape, array.tobytes()) if array.size <= 1 else object()
+        if key not in self.known:
+            self.known[key] = self.new(array.shape[:-1], Kind(False), array)
+        return self.known[key]
+
+    def read(self, value: Any, variable: Any) -> _Value:
+        if isinstance(value, _Value):
+            return value
+        if not _is_plain(dtype := aval(variable).dtype):
+            return self.new(value.shape, Kind(False, True), numpy_loops.Shared(value))
+        return self.constant(np.asarray(value, dtype)[..., None])
+
+    def call(
+        self, function: Callable, inputs: list[_Value], shape: tuple, has_effect: bool = False
+    ) -> _Value:
+        constants = [self.slots[value.slot] for value in inputs]
+        if all(constant is not None for constant in constants):
+            with np.errstate(all="ignore"):
+                return self.new(shape, Kind(False), function(*constants))
+        result = self.new(shape, Kind(any(value.kind.varies for value in inputs)))
+        size = max(math.prod(value.shape) for value in (result, *inputs))
+        slots = tuple(value.slot for value in inputs)
+        self.steps.append(_Step(function, slots, result.slot, size, has_effect))
+        return result
+
+    def several(self, equation: JaxprEqn, function: Callable, inputs: list[_Value]) -> list[_Value]:
+        results = self.call(function, inputs, (), bool(equation.effects))
+        return [
+            self.call(operator.itemgetter(place), [results], aval(variable).shape)
+            for place, variable in enumerate(equation.outvars)
+        ]
+
+    def array(self, value: _Value, variable: Any) -> _Value:
+        """The value with a lane axis."""
+        if not value.kind.is_shared:
+            return value
+        dtype = aval(variable).dtype
+        return self.derived(value, lambda a: np.asarray(a.value, dtype)[..., None], value.shape)
+
+    def whole(self, value: _Value, variable: Any) -> _Value:
+        """The value with a lane axis, and its other axes at their full sizes."""
+        value, shape = self.array(value, variable), aval(variable).shape
+        if value.shape == shape:
+            return value
+        return self.derived(value, partial(filled, shape=shape), shape)
+
+    def whole_or_shared(self, value: _Value, variable: Any) -> _Value:
+        return value if value.kind.is_shared else self.whole(value, variable)
+
+    def derived(self, value: _Value, function: Callable, shape: tuple) -> _Value:
+        if (key := (value, shape)) not in self.known:
+            self.known[key] = self.call(function, [value], shape)
+        return self.known[key]
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _is_for_xla(equation: JaxprEqn) -> bool:
+    """An evaluation, unless it is of NumPy functions, which are better called directly."""
+    return has_mark(EVALUATION, equation) and not holds_mark(HOST_CALL, callee(equation).jaxpr)
+
+
+def _runner(slots: list, steps: list[_Step], input_count: int, outputs: list[int]) -> Block:
+    live, kept, entries = set(outputs), [], 0
+    for function, operands, result, size, has_effect in reversed(steps):
+        if has_effect or result in live:
+            last_used = tuple(set(operands) - live)
+            live.update(operands)
+            single = slice(operands[0], operands[0] + 1)
+            read = operator.itemgetter(*operands if len(operands) > 1 else [single])
+            kept.append((function, read, result, last_used))
+            entries += size
+    kept.reverse()
+    constants = [value if slot in live else None for slot, value in enumerate(slots)]
+
+    def run(meter: Meter, inputs: Sequence) -> list:
+        values = constants.copy()
+        values[: input_count + 1] = meter, *inputs
+        meter.operations += len(kept)
+        meter.entries += entries * lane_count(inputs)
+        for function, read, result, last_used in kept:
+            values[result] = function(*read(values))
+            for slot in last_used:
+                values[slot] = None
+        return [values[slot] for slot in outputs]
+
+    return run
