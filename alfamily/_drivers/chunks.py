@@ -15,13 +15,14 @@ from .._solve.run import Stage
 from . import compiler, devices, sizes
 from .batches import Batch, Results
 from .clock import MOST_TURNS, Clock, Pace, Slice, in_slices
-from .lanes import Lanes, Pool
+from .lanes import Form, Lanes, Pool
 from .solver import Inputs, Solver
 
 LONG_BATCH = 100_000  # starts, whose results take about as much memory as compiling did
+WORTH_TUNING = 1000  # starts; a shorter batch gets a kernel that compiles in half the time
 KERNEL_WEIGHT = 4  # its compiled size, in single solves
 # Lanes idle only at the end of a chunk, so a long one wastes little.
-CPU_CHUNK, ACCELERATOR_CHUNK = 32, 4  # in widths
+LONG_CHUNK, SHORT_CHUNK = 64, 4  # in widths
 
 
 def solve_traced(solver: Solver, batch: Batch, mesh: Mesh | None) -> Any:
@@ -43,7 +44,7 @@ def solve_on_mesh(solver: Solver, batch: Batch, mesh: Mesh, results: Results) ->
 
     def make() -> tuple[Any, int]:
         lanes = _lanes(solver, batch, mesh)
-        options = compiler.for_lanes(_platform(mesh))
+        options = compiler.for_lanes(_platform(mesh), lanes.form.is_tuned)
         kernel = jax.jit(partial(_to_the_end, lanes, mesh), compiler_options=options)
         return kernel, _capacity(lanes, mesh)
 
@@ -88,10 +89,12 @@ class _Kernel:
             progress = jnp.stack([taken, jnp.all(pool.stages == Stage.DONE).astype(jnp.int32)])
             return lanes.finish(shared, own, pool), pool, progress
 
-        self.compiled = jax.jit(solve_slice, compiler_options=compiler.for_lanes(_platform(None)))
+        self.compiled = jax.jit(
+            solve_slice, compiler_options=compiler.for_lanes(_platform(None), lanes.form.is_tuned)
+        )
         self.capacity, self.is_compiled = _capacity(lanes, None), False
         self.blank = jax.device_put(lanes.blank(self.capacity))
-        self.starts, self.turns = Pace(lanes.width, self.capacity), Pace(1, MOST_TURNS)
+        self.starts, self.turns = Pace(lanes.form.width, self.capacity), Pace(1, MOST_TURNS)
 
     def solve(self, batch: Batch, start: int, end: int, clock: Clock | None) -> Any:
         """With no clock it takes no turn, and the results say that there was no time."""
@@ -109,11 +112,17 @@ def _platform(mesh: Mesh | None) -> str:
 def _lanes(solver: Solver, batch: Batch, mesh: Mesh | None, most: float = math.inf) -> Lanes:
     width = int(min(sizes.kernel_width(solver, _platform(mesh)), most))
     native = _platform(mesh) == "cpu" and solver.options.algebra.name == "dense"
-    return Lanes(solver, batch.example(), width, native)
+    return Lanes(
+        solver,
+        batch.example(),
+        Form(width, native, sizes.steps_between_refills(solver, width), batch.size >= WORTH_TUNING),
+    )
 
 
 def _capacity(lanes: Lanes, mesh: Mesh | None) -> int:
-    return lanes.width * (CPU_CHUNK if _platform(mesh) == "cpu" else ACCELERATOR_CHUNK)
+    return lanes.form.width * (
+        LONG_CHUNK if _platform(mesh) == "cpu" and lanes.form.is_tuned else SHORT_CHUNK
+    )
 
 
 def _to_the_end(lanes: Lanes, mesh: Mesh | None, shared: Inputs, chunk: tuple[Inputs, Any]) -> Any:

@@ -44,8 +44,8 @@ def for_evaluations(solver: Solver, width: int) -> dict[str, Any] | None:
     return for_one_solve(solver)
 
 
-def for_lanes(platform: str) -> dict[str, Any] | None:
-    return _options(LANES) if platform == "cpu" else None
+def for_lanes(platform: str, is_tuned: bool) -> dict[str, Any] | None:
+    return _options(LANES if is_tuned else ONE_SOLVE + LANES) if platform == "cpu" else None
 
 
 def _is_light(solver: Solver) -> bool:

@@ -16,7 +16,7 @@ from .._evaluation.executables import executable
 from .._jaxpr.numpy_loops import Block, Meter, Shared, repeat
 from .._jaxpr.to_numpy import Kind, to_numpy
 from .._jaxpr.walk import aval
-from .._solve.run import Run, Stage
+from .._solve.run import WORKING, Run, Stage
 from .._solve.stages import Solve, advance, evaluate
 from . import compiler, sizes
 from .batches import Batch, merged
@@ -83,7 +83,7 @@ class _Host:
         flag = jax.ShapeDtypeStruct((), bool)
         self.stages = {
             stage: translated(partial(turn, stage), flag, solve.run, record)[0]
-            for stage in (Stage.SURVEY, Stage.PROBE, Stage.STEP, Stage.REVIEW)
+            for stage in WORKING
             for record in [None if stage == Stage.STEP else solve.record]
         }
         self.finish, result, _ = translated(partial(solver.finish, is_compiled=False), solve)

@@ -1,6 +1,6 @@
 """Run one solve as one compiled loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._problem.arrays import select
 from .._solve.job import Job
-from .._solve.run import Stage
+from .._solve.run import WORKING, Stage
 from .._solve.stages import Solve, advance, evaluate
 from . import compiler
 from .clock import MOST_TURNS, Clock, Pace, Slice, in_slices
@@ -18,10 +18,10 @@ from .packing import Packed, Packing
 from .solver import Inputs, Solver
 
 
-def turn(job: Job, solve: Solve, stage: Array) -> Solve:
-    """Evaluate, and advance by the given stage. `Stage.DONE` leaves the solve as it is."""
+def turn(job: Job, solve: Solve, stage: Array, among: Sequence[Stage] = WORKING) -> Solve:
+    """Evaluate, and advance by the given stage, if it is `among` those that are compiled here."""
     here = evaluate(job, solve.run, stage)
-    for each in (Stage.SURVEY, Stage.PROBE, Stage.STEP, Stage.REVIEW):
+    for each in among:
         solve = when(stage == each, partial(advance, job, stage=each, here=here), solve)
     return solve
 

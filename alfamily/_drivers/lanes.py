@@ -5,6 +5,7 @@ takes all those that are in the earliest stage through the lanes, until each has
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jaxpr.vectorise import over_lanes
-from .._solve.run import Stage
-from .._solve.stages import Solve
+from .._solve.job import Job
+from .._solve.run import WORKING, Stage
+from .._solve.stages import Solve, advance, evaluate
 from .batches import merged
 from .kernel import turn, when
 from .packing import Packed, Packing
@@ -21,7 +23,15 @@ from .solver import Inputs, Solver
 
 Tree = TypeVar("Tree")
 
-STEPS_BETWEEN_REFILLS = 4
+
+class Form(NamedTuple):
+    width: int
+    native: bool
+    """Whether the lanes lie innermost in memory, as suits a CPU."""
+    steps: int
+    """How many are taken between refills."""
+    is_tuned: bool
+    """Whether the steps have a loop of their own: a sixth faster, for a second evaluation site."""
 
 
 class Pool(NamedTuple):
@@ -45,8 +55,8 @@ class _Pass(NamedTuple):
 class Lanes:
     """Each method takes the `Inputs` that the solves share, and their own, on a leading axis."""
 
-    def __init__(self, solver: Solver, example: Inputs, width: int, native: bool) -> None:
-        self.solver, self.width, self.native = solver, width, native
+    def __init__(self, solver: Solver, example: Inputs, form: Form) -> None:
+        self.solver, self.form = solver, form
         self._begin = jax.jit(solver.begin)
         self._example: Solve = self._begin.eval_shape(example)
         self.runs, self.records = Packing(self._example.run), Packing(self._example.record)
@@ -79,36 +89,55 @@ class Lanes:
         """Go on until every solve is done, or the turns run out. Tells how many were taken."""
         shared, own = lax.stop_gradient((shared, own))
 
-        def one_turn(given: tuple, lane: tuple[Inputs, Solve]) -> Solve:
-            shared, out_of_time, stage = given
-            return turn(self.solver.job(merged(shared, lane[0]), out_of_time), lane[1], stage)
-
-        in_lanes = over_lanes(one_turn, self.width, self.native)
+        given = (shared, jnp.asarray(out_of_time))
 
         def one_pass(now: tuple[Pool, Array]) -> tuple[Pool, Array]:
-            stage = jnp.min(now[0].stages)
-            given = (shared, jnp.asarray(out_of_time), stage)
-            return self._pass(lambda *lane: in_lanes(given, lane), own, stage, *now, most_turns)
+            return self._pass(given, own, jnp.min(now[0].stages), *now, most_turns)
 
         def goes_on(now: tuple[Pool, Array]) -> Array:
             return (jnp.min(now[0].stages) != Stage.DONE) & (now[1] < most_turns)
 
         return lax.while_loop(goes_on, one_pass, (pool, jnp.int32(0)))
 
+    def _turns(self, given: tuple, own: Inputs, stage: Array, count: Array, solve: Solve) -> Solve:
+        """`count` turns in the lanes. They stay in `Stage.STEP`, and go on from any other."""
+        is_rare, (width, native, _, is_tuned) = stage != Stage.STEP, self.form
+
+        def repeated(in_one_lane: Callable, count: Array, solve: Solve) -> Solve:
+            def with_job(shared: tuple, lane: tuple[Inputs, Solve]) -> Solve:
+                inputs, out_of_time, stage = shared
+                return in_one_lane(
+                    self.solver.job(merged(inputs, lane[0]), out_of_time), lane[1], stage
+                )
+
+            in_lanes = over_lanes(with_job, width, native)
+            return lax.fori_loop(
+                0, count, lambda k, now: in_lanes((*given, stage + k * is_rare), (own, now)), solve
+            )
+
+        def step(job: Job, solve: Solve, _: Array) -> Solve:
+            return advance(job, solve, Stage.STEP, evaluate(job, solve.run, Stage.STEP))
+
+        if not is_tuned:
+            return repeated(turn, count, solve)
+        rare = [each for each in WORKING if each != Stage.STEP]
+        solve = repeated(partial(turn, among=rare), count * is_rare, solve)
+        return repeated(step, count * ~is_rare, solve)
+
     def _pass(
-        self, turn: Callable, own: Inputs, stage: Array, pool: Pool, turns: Array, most_turns: Any
+        self, given: tuple, own: Inputs, stage: Array, pool: Pool, turns: Array, most_turns: Any
     ) -> tuple[Pool, Array]:
-        size, is_rare = len(pool.stages), stage != Stage.STEP
-        (queue,) = jnp.nonzero(pool.stages == stage, size=size)
-        count = jnp.sum(pool.stages == stage, dtype=jnp.int32)
-        at_once = jnp.where(is_rare | (self.width == 1), 1, STEPS_BETWEEN_REFILLS).astype(jnp.int32)
+        size, is_rare, is_due = len(pool.stages), stage != Stage.STEP, pool.stages == stage
+        (queue,), count = jnp.nonzero(is_due, size=size), jnp.sum(is_due, dtype=jnp.int32)
+        # A survey is always followed by a probe, so one pass takes both.
+        at_once = jnp.array([2, 1, self.form.steps, 1], jnp.int32)[stage]
 
         def refill(now: _Pass) -> _Pass:
             # An idle lane repeats the last solve, so it evaluates nothing that this would not.
             pool, rows = now.pool, queue[jnp.minimum(now.places, count - 1)]
             record = when(is_rare, lambda _: _load(self.records, pool.records, rows), now.record)
-            solve, own_lanes = Solve(_load(self.runs, pool.runs, rows), record), _take(own, rows)
-            run, record = lax.fori_loop(0, at_once, lambda _, now: turn(own_lanes, now), solve)
+            solve = Solve(_load(self.runs, pool.runs, rows), record)
+            run, record = self._turns(given, _take(own, rows), stage, at_once, solve)
 
             rows = jnp.where(now.places < count, rows, size)
             pool = Pool(
@@ -124,13 +153,10 @@ class Lanes:
         def goes_on(now: _Pass) -> Array:
             return jnp.any(now.places < count) & (now.turns < most_turns)
 
-        record = jax.tree.map(
-            lambda a: jnp.zeros((*a.shape, self.width), a.dtype), self._example.record
-        )
-        places = jnp.arange(self.width, dtype=jnp.int32)
-        last = lax.while_loop(
-            goes_on, refill, _Pass(pool, places, jnp.int32(self.width), record, turns)
-        )
+        width = self.form.width
+        record = jax.tree.map(lambda a: jnp.zeros((*a.shape, width), a.dtype), self._example.record)
+        first = _Pass(pool, jnp.arange(width, dtype=jnp.int32), jnp.int32(width), record, turns)
+        last = lax.while_loop(goes_on, refill, first)
         return last.pool, last.turns
 
 

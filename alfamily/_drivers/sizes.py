@@ -4,16 +4,16 @@ from .._solve import nodes
 from .solver import Solver
 
 # The numbers that all lanes together may work on, and the most lanes.
-CPU_LANES = (2**17, 128)
+CPU_LANES = (2**18, 128)
 ACCELERATOR_LANES = (2**26, 8192)
 HOST_LANES = (2**22, 4096)  # NumPy needs many to pay for each call
 EVALUATED_LANES = (2**20, 64)  # idle ones are evaluated too, so a costly function gets few
+TINY = 2000  # numbers in a lane
 
 
-def numbers_in_a_lane(solver: Solver) -> int:
-    """About how many numbers one solve works on in a turn."""
-    functions = solver.functions
-    n, m, largest = functions.x_layout.size, nodes.row_count(functions), functions.largest_array
+def numbers_in_a_lane(solver: Solver, largest: int = 0) -> int:
+    """About how many numbers a solve works on in a turn, with its functions' largest array."""
+    n, m = solver.functions.x_layout.size, nodes.row_count(solver.functions)
     numbers = 40 * (n + m) + 4 * largest
     if solver.options.algebra.name == "dense":
         numbers += n * (4 * (n + m) + 2 * largest)
@@ -24,9 +24,13 @@ def kernel_width(solver: Solver, platform: str) -> int:
     """As many lanes as fit the cache of a core or, on an accelerator, as fill it."""
     if not _has_lanes(solver):
         return 1
-    return _fitting(
-        numbers_in_a_lane(solver), CPU_LANES if platform == "cpu" else ACCELERATOR_LANES
-    )
+    numbers = numbers_in_a_lane(solver, solver.functions.largest_array)
+    return _fitting(numbers, CPU_LANES if platform == "cpu" else ACCELERATOR_LANES)
+
+
+def steps_between_refills(solver: Solver, width: int) -> int:
+    """A lane that has ended idles until the next refill, which costs about a tiny problem's step."""
+    return 1 if width == 1 else 4 if numbers_in_a_lane(solver) < TINY else 2
 
 
 def host_width(solver: Solver) -> int:

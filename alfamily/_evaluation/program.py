@@ -36,7 +36,7 @@ class Program:
             return len(arrays) + len(constants) - 1
 
         self._constants = [
-            _own(constant) if _stays(constant) else place_of(_own(constant))
+            np.array(constant) if _stays(constant) else place_of(_own(constant))
             for constant in traced.consts
         ]
         scalars: dict[np.dtype, list] = {}

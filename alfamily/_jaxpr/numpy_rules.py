@@ -34,6 +34,10 @@ def filled(array: np.ndarray, shape: tuple[int, ...], lanes: int = 0) -> np.ndar
     return whole
 
 
+def is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
 def _divide(equation: JaxprEqn) -> Callable:
     if result_of(equation).dtype.kind == "f":
         return np.divide

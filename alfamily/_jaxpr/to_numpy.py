@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn
 from . import numpy_factors, numpy_indexing, numpy_loops, numpy_rules
 from .marks import EVALUATION, HOST_CALL, has_mark, holds_mark
 from .numpy_loops import Block, Meter
-from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, lane_count, result_of
+from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, is_plain, lane_count, result_of
 from .signature import hashable
 from .walk import aval, callee, loop_inputs, walk
 
@@ -104,8 +104,10 @@ class _Translator:
         if name in ("while", "scan", "cond", "pure_callback"):
             function, inputs = self.control(equation, inputs)
             return self.several(equation, function, [_METER, *inputs])
-        is_plain = all(_is_plain(aval(v).dtype) for v in (*operands, *equation.outvars))
-        function = self.rules[name](equation) if name in self.rules and is_plain else None
+        has_rule = name in self.rules and all(
+            is_plain(aval(v).dtype) for v in (*operands, *equation.outvars)
+        )
+        function = self.rules[name](equation) if has_rule else None
         if function is None:
             inputs = list(map(self.whole_or_shared, inputs, operands))
             function = self.compiled(equation, tuple(value.kind.varies for value in inputs))
@@ -167,7 +169,7 @@ class _Translator:
     def read(self, value: Any, variable: Any) -> _Value:
         if isinstance(value, _Value):
             return value
-        if not _is_plain(dtype := aval(variable).dtype):
+        if not is_plain(dtype := aval(variable).dtype):
             return self.new(value.shape, Kind(False, True), numpy_loops.Shared(value))
         return self.constant(np.asarray(value, dtype)[..., None])
 
@@ -212,10 +214,6 @@ class _Translator:
         if (key := (value, shape)) not in self.known:
             self.known[key] = self.call(function, [value], shape)
         return self.known[key]
-
-
-def _is_plain(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
 def _is_for_xla(equation: JaxprEqn) -> bool:

@@ -18,6 +18,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from .lane_rules import RULES, TESTED, Lanes, result_shape, spread
 from .marks import EVALUATION, has_mark
+from .numpy_rules import is_plain
 from .walk import aval, bind, callee, every_equation, loop_inputs, needed, walk
 
 _JOINS = {"concatenate", "stack", "pad"}
@@ -143,8 +144,9 @@ def is_tested(jaxpr: Any) -> bool:
 
 
 def _is_real(equation: JaxprEqn) -> bool:
-    dtypes = (getattr(aval(v), "dtype", None) for v in (*equation.invars, *equation.outvars))
-    return all(getattr(dtype, "kind", "other") in "biuf" for dtype in dtypes)
+    return all(
+        is_plain(getattr(v.aval, "dtype", None)) for v in (*equation.invars, *equation.outvars)
+    )
 
 
 def _by_vmap(equation: JaxprEqn, inputs: list) -> list:

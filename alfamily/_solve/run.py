@@ -25,6 +25,9 @@ class Stage(IntEnum):
     DONE = 4
 
 
+WORKING = (Stage.SURVEY, Stage.PROBE, Stage.STEP, Stage.REVIEW)
+
+
 class Ending(IntEnum):
     RUNNING = 0
     CONVERGED = 1

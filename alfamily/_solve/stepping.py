@@ -1,6 +1,5 @@
 """The stage that repeats: test the point, take the method's step, and see if the run ends."""
 
-
 import jax.numpy as jnp
 from jax import Array
 
