@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
 
-.PHONY: help demo test lint docs notebooks check-package bench-cutest bench-methods bench-race \
-	bench-large bench-learning bench-papers
+.PHONY: help demo test lint docs notebooks check-package bench-whole bench-cutest bench-methods \
+	bench-race bench-large bench-learning bench-papers
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
@@ -40,8 +40,13 @@ notebooks: $(VENV)/.group-docs ## run the notebooks; SAVE=--inplace keeps their 
 check-package: $(VENV)/.group-lint ## install a wheel with the oldest dependencies, and solve with it
 	PATH="$(abspath $(BIN)):$$PATH" .ci/check-package
 
+bench-whole: $(VENV)/.group-peers ## whole programs, from a new process to the answer, beside SciPy
+	$(RUN) benchmarks.whole
+	$(RUN) benchmarks.whole starts_100 arm acquisition --compile all
+
 bench-cutest: $(VENV)/.group-peers ## reliability and speed of one solve, beside IPOPT
 	$(RUN) benchmarks.cutest small PrimalDual ipopt
+	$(RUN) benchmarks.cutest small PrimalDual ipopt --compile all
 	$(RUN) benchmarks.cutest bounded PrimalDual ipopt
 	$(RUN) benchmarks.cutest small PrimalDual ipopt --varied
 	$(RUN) benchmarks.cutest small PrimalDual --float32

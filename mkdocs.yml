@@ -4,6 +4,7 @@ nav:
   - index.md
   - solving.md
   - statuses.md
+  - compilation.md
   - batches.md
   - semi_infinite.md
   - derivatives.md

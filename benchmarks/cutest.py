@@ -20,7 +20,7 @@ FLOAT32_SLACK = 100  # the float32 tolerance of 1e-4, over the judge's for feasi
 
 
 def prepare(
-    solver: str, problem: Problem, dtype: type
+    solver: str, problem: Problem, dtype: type, compile: str
 ) -> Callable[[Problem], tuple[np.ndarray, bool]]:
     if solver == "ipopt":
         ipopt = Ipopt(problem)
@@ -28,7 +28,7 @@ def prepare(
     method = getattr(al, solver)()
 
     def solve(problem: Problem) -> tuple[np.ndarray, bool]:
-        found = al.minimize(problem.f, problem.x0.astype(dtype), **problem.options(), method=method)
+        found = al.minimize(problem.f, problem.x0.astype(dtype), **problem.options(), method=method, compile=compile)
         return np.asarray(found.x), bool(found.success)
 
     return solve
@@ -41,7 +41,7 @@ def attempt(name: str, given: argparse.Namespace) -> dict:
     judge, row = Judge(first_case), {}
     for solver in given.solvers:
         began = time.perf_counter()
-        solve = prepare(solver, first_case, np.float32 if given.float32 else np.float64)
+        solve = prepare(solver, first_case, np.float32 if given.float32 else np.float64, given.compile)
         for label, problem in cases.items():
             with jax.enable_x64(not given.float32):
                 x, claimed = solve(problem)
@@ -76,7 +76,7 @@ def summarise(rows: list[dict]) -> None:
         speed = geometric_mean(row[peer]["second"] / row[ours]["second"] for row in both)
         first = median(row[ours]["first"] / row[peer]["first"] for row in both)
         print(
-            f"A compiled call is {speed:.1f} times as fast as IPOPT's; "
+            f"A second call is {speed:.1f} times as fast as IPOPT's; "
             f"the first takes {first:.1f} times as long."
         )
 
@@ -89,6 +89,7 @@ def main() -> None:
         "--varied", action="store_true", help="from moved starts, and in other units"
     )
     parser.add_argument("--float32", action="store_true", help="solve in float32, judge in float64")
+    parser.add_argument("--compile", default="auto")
     parser.add_argument("--every", type=int, default=1, help="take only every nth problem")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--seconds", type=float, default=60, help="for one problem and one solver")
@@ -99,7 +100,7 @@ def main() -> None:
         warnings.simplefilter("ignore")
         return workers.serve(lambda name: attempt(name, given))
     label = "-".join(
-        [*given.solvers, *["varied"] * given.varied, *["float32"] * given.float32, given.problems]
+        [*given.solvers, *["varied"] * given.varied, *["float32"] * given.float32, given.compile, given.problems]
     )
     names = cutest_problems.names_in(given.problems)[:: given.every]
     summarise(

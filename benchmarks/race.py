@@ -46,7 +46,7 @@ CASADI = {
 def alfamily(problem: Problem, starts: np.ndarray, method: str) -> Run:
     def run() -> tuple[np.ndarray, np.ndarray]:
         found = al.multistart(
-            problem.f, starts, **problem.options(), method=getattr(al, method)()
+            problem.f, starts, **problem.options(), method=getattr(al, method)(), compile="all"
         ).solutions
         return np.asarray(found.x), np.asarray(found.success)
 

@@ -23,10 +23,9 @@ def on_sphere(points: jax.Array) -> jax.Array:
 def main(charges: int = 16, count: int = 1000) -> al.MultistartResult:
     starts = np.random.default_rng(0).normal(size=(count, charges, 3))
     print(f"{charges} charges on a sphere, from {count} starts")
-    for label in ("with compilation", "compiled"):
-        began = time.perf_counter()
-        runs = al.multistart(energy, starts, eq=on_sphere)
-        print(f"  {time.perf_counter() - began:5.1f} s {label}")
+    began = time.perf_counter()
+    runs = al.multistart(energy, starts, eq=on_sphere)
+    print(f"  {time.perf_counter() - began:.1f} s, with compile={runs.solutions.stats.compile!r}")
     print(f"\n{runs.solutions.message}. The distinct minima, up to rotation:")
     for minimum in runs.distinct(by="fun"):
         print(f"  {float(minimum.fun):.9f} from {minimum.count} starts")

@@ -1,11 +1,13 @@
 """Problems that several test files use. Sharing the functions also shares their compilations."""
 
+import contextlib
 import subprocess
 import sys
 import textwrap
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,10 +27,39 @@ METHODS = [
     al.RegularizedNewton(),
     al.SmoothedSIP(),
 ]
+DRIVERS = ["host", "kernel", "host batch", "lanes"]
 
 
 def name_of(value):
     return getattr(value, "name", type(value).__name__)
+
+
+def solve_from(driver, f, starts, **options):
+    """A solution for each start, by the given driver."""
+    options["compile"] = "functions" if "host" in driver else "all"
+    if driver in ("host", "kernel"):
+        found = [al.minimize(f, start, **options) for start in starts]
+    else:
+        solutions = al.multistart(f, np.array(starts, float), **options).solutions
+        found = [solutions[index] for index in range(len(starts))]
+    assert all(solution.stats.compile == options["compile"] for solution in found)
+    return found
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def hs71(x):

@@ -115,7 +115,7 @@ def _lanes(solver: Solver, batch: Batch, mesh: Mesh | None, most: float = math.i
     return Lanes(
         solver,
         batch.example(),
-        Form(width, native, sizes.steps_between_refills(solver, width), batch.size >= WORTH_TUNING),
+        Form(width, native, batch.size >= WORTH_TUNING),
     )
 
 

@@ -1,4 +1,4 @@
-"""Time limits. The clock decides when a kernel comes back to Python, and never an answer's digits."""
+"""Time limits. Without one, the clock decides only when a kernel comes back to Python."""
 
 import math
 import time

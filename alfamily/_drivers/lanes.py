@@ -23,13 +23,13 @@ from .solver import Inputs, Solver
 
 Tree = TypeVar("Tree")
 
+STEPS_BETWEEN_REFILLS = 4
+
 
 class Form(NamedTuple):
     width: int
     native: bool
     """Whether the lanes lie innermost in memory, as suits a CPU."""
-    steps: int
-    """How many are taken between refills."""
     is_tuned: bool
     """Whether the steps have a loop of their own: a sixth faster, for a second evaluation site."""
 
@@ -101,7 +101,7 @@ class Lanes:
 
     def _turns(self, given: tuple, own: Inputs, stage: Array, count: Array, solve: Solve) -> Solve:
         """`count` turns in the lanes. They stay in `Stage.STEP`, and go on from any other."""
-        is_rare, (width, native, _, is_tuned) = stage != Stage.STEP, self.form
+        is_rare, (width, native, is_tuned) = stage != Stage.STEP, self.form
 
         def repeated(in_one_lane: Callable, count: Array, solve: Solve) -> Solve:
             def with_job(shared: tuple, lane: tuple[Inputs, Solve]) -> Solve:
@@ -130,7 +130,8 @@ class Lanes:
         size, is_rare, is_due = len(pool.stages), stage != Stage.STEP, pool.stages == stage
         (queue,), count = jnp.nonzero(is_due, size=size), jnp.sum(is_due, dtype=jnp.int32)
         # A survey is always followed by a probe, so one pass takes both.
-        at_once = jnp.array([2, 1, self.form.steps, 1], jnp.int32)[stage]
+        steps = STEPS_BETWEEN_REFILLS if self.form.width > 1 else 1
+        at_once = jnp.array([2, 1, steps, 1], jnp.int32)[stage]
 
         def refill(now: _Pass) -> _Pass:
             # An idle lane repeats the last solve, so it evaluates nothing that this would not.

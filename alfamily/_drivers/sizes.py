@@ -4,11 +4,10 @@ from .._solve import nodes
 from .solver import Solver
 
 # The numbers that all lanes together may work on, and the most lanes.
-CPU_LANES = (2**18, 128)
+CPU_LANES = (2**17, 128)
 ACCELERATOR_LANES = (2**26, 8192)
 HOST_LANES = (2**22, 4096)  # NumPy needs many to pay for each call
 EVALUATED_LANES = (2**20, 64)  # idle ones are evaluated too, so a costly function gets few
-TINY = 2000  # numbers in a lane
 
 
 def numbers_in_a_lane(solver: Solver, largest: int = 0) -> int:
@@ -26,11 +25,6 @@ def kernel_width(solver: Solver, platform: str) -> int:
         return 1
     numbers = numbers_in_a_lane(solver, solver.functions.largest_array)
     return _fitting(numbers, CPU_LANES if platform == "cpu" else ACCELERATOR_LANES)
-
-
-def steps_between_refills(solver: Solver, width: int) -> int:
-    """A lane that has ended idles until the next refill, which costs about a tiny problem's step."""
-    return 1 if width == 1 else 4 if numbers_in_a_lane(solver) < TINY else 2
 
 
 def host_width(solver: Solver) -> int:

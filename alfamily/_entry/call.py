@@ -77,12 +77,12 @@ def configure(
 
 
 def cold_start(functions: TracedFunctions, x: Any) -> Origin:
-    y = np.zeros(nodes.row_count(functions), functions.dtype)
+    y: Any = np.zeros(nodes.row_count(functions), functions.dtype)
     return Origin(Point(x, y), np.False_, nodes.first_nodes(functions))
 
 
 def as_batch(inputs: Inputs, data: list, own_limits: bool) -> Batch:
-    """The starts vary. So do the limits if `own_limits`, and the data that are given, not `None`."""
+    """The starts vary; so do the limits if `own_limits`, and the `data` that are not `None`."""
     x = inputs.origin.point.x
     nothing = jax.tree.map(lambda _: None, inputs)
     own = nothing._replace(

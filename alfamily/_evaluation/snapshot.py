@@ -20,8 +20,8 @@ from .._jaxpr.signature import ByIdentity, content
 MOST_OBJECTS = 3000  # beyond this, tracing is about as quick
 
 # What these define depends on nothing but its arguments and JAX's settings, apart from `_IMPURE`.
-_PURE = """abc alfamily builtins cmath collections dataclasses equinox functools itertools jax jaxlib
-    math numpy operator _operator typing""".split()
+_PURE = """abc alfamily builtins cmath collections dataclasses equinox functools itertools jax
+    jaxlib math numpy operator _operator typing""".split()
 _IMPURE = """__import__ eval exec globals input open
     datetime64 fromfile fromregex genfromtxt load loadtxt memmap""".split()
 _VALUES = {type(None), bool, int, str, bytes, range, type(...), type(NotImplemented)}
@@ -187,7 +187,7 @@ def _parts(thing: Any, kind: type) -> list:
         return [thing.start, thing.stop, thing.step]
     if kind is jax.tree_util.PyTreeDef:
         node, details = thing.node_data() or (None, None)
-        return [node, tuple(details) if node is dict else details, *thing.children()]
+        return [node, tuple(details or ()) if node is dict else details, *thing.children()]
     if kind.__name__ == "_tuplegetter":  # a field of a named tuple
         return []
     _require(kind is types.SimpleNamespace or _is_written_in_python(kind))

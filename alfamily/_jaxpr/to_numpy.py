@@ -53,7 +53,7 @@ _METER = _Value(0, (), Kind(False))
 
 
 def to_numpy(program: Any, kinds: Sequence[Kind], compiled: Compiled, has_lanes: bool) -> Block:
-    """A closed jaxpr as a function of a meter and its inputs. The results have their full shapes."""
+    """A closed jaxpr as a function of a meter and its inputs. Results have their full shapes."""
     rules = numpy_rules.RULES | numpy_indexing.RULES | numpy_factors.rules(has_lanes)
     return _Translator(rules, compiled).translate(program, kinds)
 

@@ -19,7 +19,7 @@ from jax.extend.core import JaxprEqn, Literal
 from .lane_rules import RULES, TESTED, Lanes, result_shape, spread
 from .marks import EVALUATION, has_mark
 from .numpy_rules import is_plain
-from .walk import aval, bind, callee, every_equation, loop_inputs, needed, walk
+from .walk import bind, callee, every_equation, loop_inputs, needed, walk
 
 _JOINS = {"concatenate", "stack", "pad"}
 _REREADS = {"dot_general", "cholesky", "triangular_solve"}

@@ -1,4 +1,4 @@
-"""The contract between a method and the engine that runs it."""
+"""The contract between a method and the solve that runs it."""
 
 from abc import abstractmethod
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -52,7 +52,7 @@ class State(Protocol):
 
     @property
     def point(self) -> Point:
-        """Where the engine differentiates, and applies the stopping test, before the next step."""
+        """Where the solve differentiates, and applies the stopping test, before the next step."""
         ...
 
     @property

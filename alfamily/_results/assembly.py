@@ -1,4 +1,4 @@
-"""From the flat state of an ended solve to a `Solution` in the user's shapes, with its derivatives."""
+"""From an ended solve to a `Solution` in the user's shapes, with its derivatives."""
 
 from dataclasses import replace
 

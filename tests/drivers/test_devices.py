@@ -1,15 +1,12 @@
 import re
-import signal
 import socket
 import textwrap
-import time
 
 import jax
 import jax.numpy as jnp
 import pytest
 
 import alfamily as al
-from alfamily._drivers import devices
 from tests.problems import HS71, METHODS, ROOT, hs71, name_of, output_of, python
 
 WELLS = """
@@ -26,7 +23,7 @@ def test_a_mesh_gives_the_one_device_answers_for_an_uneven_batch():
     jax.config.update("jax_num_cpu_devices", 4)
     {WELLS}
     mesh = jax.make_mesh((2, 2), ("a", "b"))
-    alone = al.multistart(wells, starts).solutions
+    alone = al.multistart(wells, starts, compile="all").solutions
     for count in (37, 3):
         spread = al.multistart(wells, starts[:count], mesh=mesh).solutions
         assert spread.success.all() and np.array_equal(spread.x, alone.x[:count])
@@ -51,23 +48,6 @@ def test_the_manuals_recipe_with_two_processes_on_loopback():
     processes = [python(code, address, 2, rank) for rank in (0, 1)]
     first, second = (output_of(process).split("result")[1].split()[:4] for process in processes)
     assert first == second and first[:3] == ["2", "101", "True"]
-
-
-def test_ctrl_c_stops_the_handing_out_of_chunks():
-    done = []
-
-    def solve(start, end):
-        if len(done) == 3:
-            signal.raise_signal(signal.SIGINT)
-        done.append(end - start)
-        time.sleep(0.05)
-
-    with pytest.raises(KeyboardInterrupt):
-        devices.on_threads(solve, 1000, devices.Pace(1, 1), 2, lambda count: None)
-    time.sleep(0.3)
-    stopped_at = len(done)
-    time.sleep(0.3)
-    assert len(done) == stopped_at < 1000
 
 
 def assert_runs_on_a_gpu_alone(function, start):

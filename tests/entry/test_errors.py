@@ -45,6 +45,8 @@ MISTAKES = [
     ({"linear_algebra": "cholesky"}, "matrix_free"),
     ({"x0": np.ones(10**5), "linear_algebra": "dense"}, "limit"),
     ({"warm_start": np.ones(2)}, "Solution"),
+    ({"compile": True}, "'functions'"),
+    ({"max_seconds": 0}, "max_seconds must be a positive"),
     ({"semi_infinite": square}, "SemiInfinite"),
 ]
 

@@ -96,23 +96,6 @@ def test_an_equinox_module_keeps_its_other_leaves():
     assert al.minimize(loss, start, warm_start=solution).stats.steps == 0
 
 
-def test_functions_are_traced_and_compiled_once(caplog):
-    calls = []
-
-    def f(x, shift, scale):
-        calls.append(1)
-        return scale * jnp.sum((x - shift) ** 2)
-
-    al.minimize(f, np.zeros(2), args=(np.ones(2), 1.0), bounds=(0, 5))
-    shift = jnp.full(2, 3.0)
-    with jax.log_compiles():
-        again = al.minimize(
-            f, [1, 2], args=(shift, 2.5), bounds=(None, [2, 9]), tol=1e-6, max_steps=50
-        )
-    assert len(calls) == 1 and "_solve" not in caplog.text
-    assert_allclose(again.x, [2, 3], atol=1e-5)
-
-
 def test_under_jit_and_vmap():
     targets = jnp.array([[3.0, 4], [0.1, 0.2], [jnp.nan, 0]])
     found = jax.jit(jax.vmap(lambda target: project_on_ball(target, 1.0)))(targets)

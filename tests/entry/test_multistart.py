@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import alfamily as al
 from alfamily._entry.starts import draw
-from tests.problems import HS71, HS71_FUN, distance, hs71, in_ball
+from tests.problems import HS71, HS71_FUN, compilations, distance, hs71, in_ball
 
 BOX = (np.full(2, -5.0), 5)
 # Himmelblau's four minima, tilted so that their values differ.
@@ -26,13 +26,14 @@ def test_distinct_minima_best_first(capsys):
     assert len(runs.distinct(by="fun", tol=10)) == 1
 
 
-def test_another_number_of_starts_compiles_nothing_and_changes_no_answer(caplog):
+@pytest.mark.parametrize("compile", ["auto", "all"])
+def test_another_number_of_starts_compiles_nothing_and_changes_no_answer(compile):
     starts = np.random.default_rng(0).uniform(-5, 5, (9000, 2))
-    few = al.multistart(himmelblau, starts[:7], bounds=BOX)
-    with jax.log_compiles():
-        many = al.multistart(himmelblau, starts, bounds=BOX)
+    few = al.multistart(himmelblau, starts[:7], bounds=BOX, compile=compile)
+    with compilations() as compiled:
+        many = al.multistart(himmelblau, starts, bounds=BOX, compile=compile)
         assert many.best.success and many.solutions.success.shape == (9000,)
-    assert "Compiling" not in caplog.text
+    assert not compiled
     assert_array_equal(np.asarray(many.solutions.x)[:7], few.solutions.x)
 
 
@@ -51,12 +52,13 @@ def test_with_no_success_the_best_is_the_least_infeasible():
     assert_allclose(runs.best.x, [3, 2.2])
 
 
-def test_lanes_agree_with_single_solves():
-    starts = np.random.default_rng(1).uniform(1, 5, (500, 4))
-    runs = al.multistart(hs71, starts, **HS71)
+@pytest.mark.parametrize("compile", ["functions", "all"])
+def test_lanes_agree_with_single_solves(compile):
+    starts = np.random.default_rng(1).uniform(1, 5, (1500, 4))  # enough for the tuned kernel
+    runs = al.multistart(hs71, starts, **HS71, compile=compile)
     assert runs.solutions.success.all()
     assert_allclose(runs.best.fun, HS71_FUN, atol=1e-6)
-    for index in range(0, 500, 50):
+    for index in range(0, 1500, 150):
         alone = al.minimize(hs71, starts[index], **HS71)
         assert_allclose(runs.solutions[index].x, alone.x, atol=1e-6)
         assert_allclose(runs.solutions[index].multipliers.eq, alone.multipliers.eq, atol=1e-6)
@@ -70,7 +72,8 @@ def test_drawn_starts_fill_the_box():
     assert not np.allclose(points, draw(256, limits, jax.random.key(4)))
 
 
-def test_a_sweep_over_args_and_bounds():
+@pytest.mark.parametrize("compile", ["functions", "all"])
+def test_a_sweep_over_args_and_bounds(compile):
     targets, caps = np.random.default_rng(0).normal(size=(2, 200, 2))
     found = al.sweep(
         distance,
@@ -79,6 +82,7 @@ def test_a_sweep_over_args_and_bounds():
         args=(targets, 100.0),
         bounds=(None, caps),
         in_axes={"args": (0, None), "bounds": (None, 0)},
+        compile=compile,
     )
     assert found.success.all()
     assert_allclose(found.x, np.minimum(targets, caps), atol=1e-5)

@@ -3,12 +3,12 @@ from numpy.testing import assert_allclose
 
 import alfamily as al
 from benchmarks.published import EXAMPLE_31, EXAMPLE_32, FINITE
-from tests.problems import METHODS, name_of
+from tests.problems import DRIVERS, HS71, HS71_START, HS71_X, METHODS, hs71, name_of, solve_from
 
 
-def assert_reaches_the_answer(problem, method):
-    for start in problem.starts:
-        solution = al.minimize(problem.f, start, **problem.constraints, method=method, tol=1e-6)
+def assert_reaches_the_answer(problem, method, driver="host"):
+    options = problem.constraints | {"method": method, "tol": 1e-6}
+    for solution in solve_from(driver, problem.f, problem.starts, **options):
         assert solution.success
         assert_allclose(solution.fun, problem.fun, rtol=1e-5, atol=1e-5)
         assert_allclose(solution.x, problem.x, atol=1e-3)
@@ -23,6 +23,17 @@ def test_every_method_on_every_problem(problem, method):
         assert_allclose([y.ineq, y.eq], [1.172, 0], atol=2e-3)
     if problem is EXAMPLE_32:
         assert_allclose([*y.ineq, y.eq], [1, 0, 2], atol=1e-3)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_every_method_under_every_driver(method, driver):
+    y = assert_reaches_the_answer(EXAMPLE_32, method, driver).multipliers
+    assert_allclose([*y.ineq, y.eq], [1, 0, 2], atol=1e-3)
+    starts = [HS71_START, [1.5, 4, 4, 1.5]]
+    for solution in solve_from(driver, hs71, starts, **HS71, method=method, tol=1e-6):
+        assert solution.success
+        assert_allclose(solution.x, HS71_X, atol=1e-4)
 
 
 @pytest.mark.parametrize("phi", ["linear", "exponential", "cubic", lambda a: 2 * a + a**3])

@@ -38,7 +38,9 @@ def test_files_of_format_1_open():
     )
     runs = al.load(KEPT / "multistart-1.npz")
     assert_allclose(runs.distinct()[0].fun, HS71_FUN, atol=1e-6)
-    assert runs.starts.shape == (8, 4)
+    assert (
+        runs.starts.shape == (8, 4) and solution.stats.compile == runs.best.stats.compile == "all"
+    )
 
 
 def test_a_module_comes_back_as_its_fields_or_like_an_example(solution, tmp_path):

@@ -1,5 +1,7 @@
 """The problems of SciPy's tutorial and reference, with SciPy's own solvers as the judges."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from scipy.optimize import (
 )
 
 import alfamily as al
+from tests.problems import compilations, name_of
 
 
 @pytest.fixture(autouse=True)
@@ -104,6 +107,23 @@ def test_jac_true_maxiter_and_unknown_options():
             options={"maxiter": 3, "colour": 1},
         )
     assert (result.status, result.nit) == (al.Status.MAX_STEPS, 3) and result.fun < rosen([-1.2, 1])
+
+
+@pytest.mark.parametrize("method", [al.PrimalDual(), al.PHR()], ids=name_of)
+def test_a_numpy_function_is_simply_called(method):
+    threads = set()
+
+    def f(x):
+        threads.add(threading.current_thread())
+        return float(np.sum((np.asarray(x) - 2) ** 2))
+
+    cap = {"type": "ineq", "fun": lambda x: 2 - float(x[0] + x[1])}
+    with compilations() as compiled:
+        result = minimize(
+            f, [0, 0], method=al.scipy_method, constraints=cap, options={"method": method}
+        )
+    assert result.success and not compiled and threads == {threading.current_thread()}
+    assert_allclose(result.x, 1, atol=1e-5)
 
 
 def test_an_exception_in_the_users_function_comes_through():

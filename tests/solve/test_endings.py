@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import alfamily as al
 from alfamily import Status
-from tests.problems import HS71, HS71_START, hs71
+from tests.problems import HS71, HS71_START, hs71, solve_from
 
 
 def rosenbrock(x):
@@ -91,9 +91,10 @@ REPORTED = {
 
 
 @pytest.mark.parametrize("name", REPORTED)
-def test_a_problem_that_another_solver_got_wrong(name):
+@pytest.mark.parametrize("driver", ["host", "kernel", "host batch"])
+def test_a_problem_that_another_solver_got_wrong(name, driver):
     f, start, rest, expected = REPORTED[name]
-    solution = al.minimize(f, start, **rest)
+    solution, _ = solve_from(driver, f, [start] * 2, **rest)
     if isinstance(expected, Status):
         assert solution.status == expected
     else:

@@ -69,13 +69,15 @@ def test_several_constraints_of_several_components_in_three_dimensions():
     assert_allclose(solution.semi_infinite[1].active()[0], [centre], atol=1e-3)
 
 
-def test_in_a_multistart():
+@pytest.mark.parametrize("compile", ["functions", "all"])
+def test_in_a_multistart(compile):
     runs = al.multistart(
         towards,
         5,
         bounds=(-2 * np.ones(2), 2),
         semi_infinite=al.SemiInfinite(half_plane, 0, 3),
         tol=1e-6,
+        compile=compile,
     )
     assert runs.solutions.success.all()
     assert_allclose(runs.solutions.fun, -5, atol=1e-5)
