@@ -28,7 +28,9 @@ def prepare(
     method = getattr(al, solver)()
 
     def solve(problem: Problem) -> tuple[np.ndarray, bool]:
-        found = al.minimize(problem.f, problem.x0.astype(dtype), **problem.options(), method=method, compile=compile)
+        found = al.minimize(
+            problem.f, problem.x0.astype(dtype), **problem.options(), method=method, compile=compile
+        )
         return np.asarray(found.x), bool(found.success)
 
     return solve
@@ -41,7 +43,9 @@ def attempt(name: str, given: argparse.Namespace) -> dict:
     judge, row = Judge(first_case), {}
     for solver in given.solvers:
         began = time.perf_counter()
-        solve = prepare(solver, first_case, np.float32 if given.float32 else np.float64, given.compile)
+        solve = prepare(
+            solver, first_case, np.float32 if given.float32 else np.float64, given.compile
+        )
         for label, problem in cases.items():
             with jax.enable_x64(not given.float32):
                 x, claimed = solve(problem)
@@ -100,7 +104,13 @@ def main() -> None:
         warnings.simplefilter("ignore")
         return workers.serve(lambda name: attempt(name, given))
     label = "-".join(
-        [*given.solvers, *["varied"] * given.varied, *["float32"] * given.float32, given.compile, given.problems]
+        [
+            *given.solvers,
+            *["varied"] * given.varied,
+            *["float32"] * given.float32,
+            given.compile,
+            given.problems,
+        ]
     )
     names = cutest_problems.names_in(given.problems)[:: given.every]
     summarise(

@@ -18,7 +18,9 @@ def main() -> None:
     problem = WORKLOADS["hs71"].problem()
 
     def solve(count: int) -> float:
-        runs = al.multistart(problem.f, WORKLOADS["hs71"].starts(count), **problem.options(), compile="all")
+        runs = al.multistart(
+            problem.f, WORKLOADS["hs71"].starts(count), **problem.options(), compile="all"
+        )
         return runs.solutions.success.mean()
 
     solve(1000)

@@ -23,9 +23,9 @@ from .solver import Inputs, Solver
 CHOICES = ("auto", "functions", "all")
 # The host's time: for a NumPy call, for an entry of its arrays, and in a typical solve for each
 # of `sizes.numbers_in_a_lane`. An inner solver multiplies the last.
-PER_OPERATION, PER_ENTRY, PER_NUMBER, INNER_SOLVER = 1.5e-6, 1e-9, 5e-7, 5
+PER_OPERATION, PER_ENTRY, PER_NUMBER, INNER_SOLVER = 2e-6, 1e-9, 9e-7, 5
 # The time to compile a kernel: its own part, and that for each operation of the user's.
-ONE_SOLVE, LANES = (4.0, 0.01), (14.0, 0.02)
+ONE_SOLVE, LANES = (4.0, 0.01), (18.0, 0.02)
 LEAST_LIMIT = 5  # a time limit leaves room to compile if it is this many times as long
 
 

@@ -1,33 +1,16 @@
-"""XLA options that suit this library's kernels on a CPU. They change speed, never results' meaning.
-
-JAX accepts options only on an outermost `jit`, so a solve inside the user's own goes without.
-"""
+"""How hard XLA should work on each of the drivers' programs."""
 
 import ctypes
-import functools
 import sys
 from typing import Any
 
 import jax
 import jax.core
-import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from .._evaluation import xla
 from .._solve import nodes
 from .solver import Solver
-
-Flags = tuple[tuple[str, Any], ...]
-
-# One solve is hundreds of tiny kernels, which the older code generator compiles twice as fast.
-ONE_SOLVE: Flags = (("xla_cpu_use_fusion_emitters", False),)
-# Where there is little arithmetic, optimising the machine code takes longer than it ever saves.
-ONE_LIGHT_SOLVE: Flags = (*ONE_SOLVE, ("xla_backend_optimization_level", 0))
-LANES: Flags = (
-    ("xla_disable_hlo_passes", "cse_barrier_expander"),  # JAX 0.10 drops barriers before fusing
-    ("xla_cpu_prefer_vector_width", 512),
-    ("xla_cpu_experimental_ynn_fusion_type", ""),  # a library call costs more than a tiny sum
-)
-
 
 # The entries in the largest array, up to which a solve spends little time in compiled arithmetic.
 LIGHT = 200
@@ -37,15 +20,14 @@ LONG_PROGRAM = 500  # operations, as a Python loop leaves; optimising them takes
 
 
 def for_one_solve(solver: Solver) -> dict[str, Any] | None:
-    return _options(ONE_LIGHT_SOLVE if _is_light(solver) else ONE_SOLVE)
-
-
-def for_evaluations(solver: Solver, width: int) -> dict[str, Any] | None:
-    return for_one_solve(solver)
+    """Its kernel, or the evaluations that the host asks for."""
+    return xla.options(xla.QUICKEST if _is_light(solver) else xla.QUICK)
 
 
 def for_lanes(platform: str, is_tuned: bool) -> dict[str, Any] | None:
-    return _options(LANES if is_tuned else ONE_SOLVE + LANES) if platform == "cpu" else None
+    return (
+        xla.options(xla.LANES if is_tuned else xla.QUICK + xla.LANES) if platform == "cpu" else None
+    )
 
 
 def _is_light(solver: Solver) -> bool:
@@ -64,21 +46,7 @@ def is_outermost() -> bool:
         return here == get_opaque_trace_state()
 
 
-def _options(flags: Flags) -> dict[str, Any] | None:
-    """Those of the flags that this version of XLA knows."""
-    return dict(filter(_is_known, flags)) if flags and jax.default_backend() == "cpu" else None
-
-
 def release_memory() -> None:
     """Compiling frees hundreds of megabytes, which glibc keeps from the system until asked."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
         libc.malloc_trim(0)
-
-
-@functools.cache
-def _is_known(flag: tuple[str, Any]) -> bool:
-    try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([flag]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

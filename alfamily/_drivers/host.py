@@ -60,7 +60,7 @@ class _Host:
 
     def __init__(self, solver: Solver, example: Inputs, varies: tuple[bool, ...] | None) -> None:
         width = 1 if varies is None else sizes.evaluation_width(solver)
-        options = compiler.for_evaluations(solver, width)
+        options = compiler.for_one_solve(solver)
         compiled = partial(executable, solver.functions, width, options)
         self.kinds = [
             Kind(own, is_shared=place < len(example.data) and not own)

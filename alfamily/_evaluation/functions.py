@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jaxpr.marks import EVALUATION, marked
+from .._jaxpr.marks import EVALUATION, HOST_CALL, holds_mark, marked
 from .._jaxpr.walk import every_equation, largest_array, operation_count
 from .._problem.layout import Layout, flatten
 from .._problem.semi_infinite import SemiInfinite
@@ -91,7 +91,10 @@ class TracedFunctions:
 
     def evaluation(self, function: Callable, *static: Hashable) -> Callable:
         if (key := (function, *static)) not in self._evaluations:
-            self._evaluations[key] = marked(EVALUATION, partial(function, *static))
+            # NumPy functions, which `scipy_method` wraps, leave XLA nothing to compile.
+            is_numpy = holds_mark(HOST_CALL, self._finite.jaxpr)
+            call = partial(function, *static)
+            self._evaluations[key] = jax.jit(call) if is_numpy else marked(EVALUATION, call)
         return self._evaluations[key]
 
     def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:

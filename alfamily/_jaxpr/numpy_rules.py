@@ -289,6 +289,7 @@ RULES: dict[str, Rule] = {
     "sort": _sort,
     "split": _split,
     "squeeze": lambda e: operator.methodcaller("squeeze", e.params["dimensions"]),
+    "tile": lambda e: lambda a: np.tile(a, (*e.params["reps"], 1)),
     "top_k": _top_k,
     "transpose": lambda e: operator.methodcaller("transpose", *e.params["permutation"], -1),
     "unstack": lambda e: lambda a: list(np.moveaxis(a, e.params["axis"], 0)),

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from . import numpy_factors, numpy_indexing, numpy_loops, numpy_rules
-from .marks import EVALUATION, HOST_CALL, has_mark, holds_mark
+from .marks import EVALUATION, has_mark
 from .numpy_loops import Block, Meter
 from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, is_plain, lane_count, result_of
 from .signature import hashable
@@ -88,7 +88,7 @@ class _Translator:
             name == "convert_element_type" and results[0].dtype == aval(equation.invars[0]).dtype
         ):
             return inputs
-        if (called := callee(equation)) is not None and not _is_for_xla(equation):
+        if (called := callee(equation)) is not None and not has_mark(EVALUATION, equation):
             return self.inline(called, inputs)
         if equation.effects:
             return self.emit(equation, inputs)
@@ -214,11 +214,6 @@ class _Translator:
         if (key := (value, shape)) not in self.known:
             self.known[key] = self.call(function, [value], shape)
         return self.known[key]
-
-
-def _is_for_xla(equation: JaxprEqn) -> bool:
-    """An evaluation, unless it is of NumPy functions, which are better called directly."""
-    return has_mark(EVALUATION, equation) and not holds_mark(HOST_CALL, callee(equation).jaxpr)
 
 
 def _runner(slots: list, steps: list[_Step], input_count: int, outputs: list[int]) -> Block:

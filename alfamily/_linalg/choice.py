@@ -2,6 +2,7 @@
 
 import importlib.util
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.core
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._evaluation import xla
 from .._problem.arrays import stand_in
 from .._problem.problem import Problem
 from .dense import Dense
@@ -78,7 +80,7 @@ def _looks_sparse(problem: Problem) -> bool:
     # a full analysis would not fit. A 1 sees the zeros of a constant matrix, as asdex does.
     mark = 1 if n * (n + m) <= PREFERRED_DENSE_ENTRIES else jnp.nan
 
-    @jax.jit
+    @partial(jax.jit, compiler_options=xla.options(xla.QUICKEST))
     def marked(column: int, x: Array, data: list) -> Array:
         def slope_and_rows(x: Array) -> Array:
             values, pullback = jax.vjp(replace(problem, data=data).values, x)

@@ -41,7 +41,7 @@ def test_a_loop_of_calls_ends_up_in_the_kernel():
 
 
 def test_a_long_batch_goes_to_the_kernel_at_once():
-    starts = np.random.default_rng(0).normal(size=(400_000, 1))
+    starts = np.random.default_rng(0).normal(size=(500_000, 1))
     assert al.multistart(bowl(10), starts[:100]).solutions.stats.compile == "functions"
     found = al.multistart(bowl(10), starts).solutions
     assert found.success.all() and found[0].stats.compile == "all"

@@ -9,8 +9,8 @@ SHAPES = [(3, 4), (4,)]
 UNARY = """abs acos asin atan ceil cos cosh erf exp2 expm1 floor is_finite log log1p logistic neg
     round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
 BINARY = "atan2 div eq ge le lt max min ne rem sub"
-CONSTANT = np.arange(12.0).reshape(3, 4)
-INDEX = np.array([2, 0, 2])
+CONSTANT = np.arange(12, dtype=np.float32).reshape(3, 4)
+INDEX = np.array([2, 0, 2], np.int32)
 
 FUNCTIONS = {
     "elementwise": lambda a, v: jnp.where(a > 0, jnp.exp(a), a**2) * v[None] + v[0],

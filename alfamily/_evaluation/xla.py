@@ -1,0 +1,36 @@
+"""XLA's options on a CPU. They change how fast code compiles and runs, never what it means.
+
+JAX accepts options only on an outermost `jit`, so a solve inside the user's own goes without.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+Flags = tuple[tuple[str, Any], ...]
+
+# The older code generator compiles twice as fast. Its scatters are slow, and its loops a little.
+QUICK: Flags = (("xla_cpu_use_fusion_emitters", False),)
+# Where there is little arithmetic, optimising the machine code takes longer than it ever saves.
+QUICKEST: Flags = (*QUICK, ("xla_backend_optimization_level", 0))
+LANES: Flags = (
+    ("xla_disable_hlo_passes", "cse_barrier_expander"),  # JAX 0.10 drops barriers before fusing
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),  # a library call costs more than a tiny sum
+)
+
+
+def options(flags: Flags) -> dict[str, Any] | None:
+    """Those of the flags that this version of XLA knows."""
+    return dict(filter(_is_known, flags)) if jax.default_backend() == "cpu" else None
+
+
+@functools.cache
+def _is_known(flag: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([flag]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
