@@ -112,17 +112,12 @@ def _platform(mesh: Mesh | None) -> str:
 def _lanes(solver: Solver, batch: Batch, mesh: Mesh | None, most: float = math.inf) -> Lanes:
     width = int(min(sizes.kernel_width(solver, _platform(mesh)), most))
     native = _platform(mesh) == "cpu" and solver.options.algebra.name == "dense"
-    return Lanes(
-        solver,
-        batch.example(),
-        Form(width, native, batch.size >= WORTH_TUNING),
-    )
+    return Lanes(solver, batch.example(), Form(width, native, batch.size >= WORTH_TUNING))
 
 
 def _capacity(lanes: Lanes, mesh: Mesh | None) -> int:
-    return lanes.form.width * (
-        LONG_CHUNK if _platform(mesh) == "cpu" and lanes.form.is_tuned else SHORT_CHUNK
-    )
+    is_long = _platform(mesh) == "cpu" and lanes.form.is_tuned
+    return lanes.form.width * (LONG_CHUNK if is_long else SHORT_CHUNK)
 
 
 def _to_the_end(lanes: Lanes, mesh: Mesh | None, shared: Inputs, chunk: tuple[Inputs, Any]) -> Any:
@@ -131,9 +126,8 @@ def _to_the_end(lanes: Lanes, mesh: Mesh | None, shared: Inputs, chunk: tuple[In
         pool, _ = lanes.run(shared, own, lanes.begin(shared, own, counts[0]), MOST_TURNS, False)
         return lanes.finish(shared, own, pool)
 
-    return (on_one_device if mesh is None else devices.over_mesh(on_one_device, mesh))(
-        shared, chunk
-    )
+    run = on_one_device if mesh is None else devices.over_mesh(on_one_device, mesh)
+    return run(shared, chunk)
 
 
 def _deal(count: int, shares: int, capacity: int) -> tuple[np.ndarray, np.ndarray]:

@@ -25,9 +25,8 @@ def for_one_solve(solver: Solver) -> dict[str, Any] | None:
 
 
 def for_lanes(platform: str, is_tuned: bool) -> dict[str, Any] | None:
-    return (
-        xla.options(xla.LANES if is_tuned else xla.QUICK + xla.LANES) if platform == "cpu" else None
-    )
+    flags = xla.LANES if is_tuned else xla.QUICK + xla.LANES
+    return xla.options(flags) if platform == "cpu" else None
 
 
 def _is_light(solver: Solver) -> bool:

@@ -1,6 +1,6 @@
 """Run one solve as one compiled loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,16 +18,18 @@ from .packing import Packed, Packing
 from .solver import Inputs, Solver
 
 
-def turn(job: Job, solve: Solve, stage: Array, among: Sequence[Stage] = WORKING) -> Solve:
-    """Evaluate, and advance by the given stage, if it is `among` those that are compiled here."""
+def turn(job: Job, solve: Solve, stage: Array) -> Solve:
+    """Evaluate, and advance by the given stage."""
     here = evaluate(job, solve.run, stage)
-    for each in among:
+    for each in WORKING:
         solve = when(stage == each, partial(advance, job, stage=each, here=here), solve)
     return solve
 
 
-def when(holds: Array, change: Callable[[Any], Any], value: Any) -> Any:
+def when(holds: Array | bool, change: Callable[[Any], Any], value: Any) -> Any:
     """A loop of one pass or none. `lax.cond` would copy the value, and under `vmap` always run."""
+    if isinstance(holds, bool):
+        return change(value) if holds else value
     return lax.while_loop(
         lambda now: now[0], lambda now: (jnp.asarray(False), change(now[1])), (holds, value)
     )[1]

@@ -4,8 +4,6 @@ Under a plain `vmap` every solve runs as long as the slowest. Here they wait in 
 takes all those that are in the earliest stage through the lanes, until each has left that stage.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,7 +12,7 @@ from jax import Array, lax
 
 from .._jaxpr.vectorise import over_lanes
 from .._solve.job import Job
-from .._solve.run import WORKING, Stage
+from .._solve.run import Stage
 from .._solve.stages import Solve, advance, evaluate
 from .batches import merged
 from .kernel import turn, when
@@ -31,7 +29,7 @@ class Form(NamedTuple):
     native: bool
     """Whether the lanes lie innermost in memory, as suits a CPU."""
     is_tuned: bool
-    """Whether the steps have a loop of their own: a sixth faster, for a second evaluation site."""
+    """Whether each stage has a pass of its own: a fifth faster, for an evaluation site each."""
 
 
 class Pool(NamedTuple):
@@ -91,47 +89,51 @@ class Lanes:
 
         given = (shared, jnp.asarray(out_of_time))
 
-        def one_pass(now: tuple[Pool, Array]) -> tuple[Pool, Array]:
-            return self._pass(given, own, jnp.min(now[0].stages), *now, most_turns)
+        def passes(now: tuple[Pool, Array]) -> tuple[Pool, Array]:
+            if not self.form.is_tuned:
+                return self._pass(given, own, jnp.min(now[0].stages), *now, most_turns)
+            for stage in (Stage.SURVEY, Stage.STEP, Stage.REVIEW):
+                now = self._pass(given, own, stage, *now, most_turns)
+            return now
 
         def goes_on(now: tuple[Pool, Array]) -> Array:
             return (jnp.min(now[0].stages) != Stage.DONE) & (now[1] < most_turns)
 
-        return lax.while_loop(goes_on, one_pass, (pool, jnp.int32(0)))
+        return lax.while_loop(goes_on, passes, (pool, jnp.int32(0)))
 
-    def _turns(self, given: tuple, own: Inputs, stage: Array, count: Array, solve: Solve) -> Solve:
+    def _turns(self, given: tuple, own: Inputs, stage: Any, count: Any, solve: Solve) -> Solve:
         """`count` turns in the lanes. They stay in `Stage.STEP`, and go on from any other."""
-        is_rare, (width, native, is_tuned) = stage != Stage.STEP, self.form
 
-        def repeated(in_one_lane: Callable, count: Array, solve: Solve) -> Solve:
-            def with_job(shared: tuple, lane: tuple[Inputs, Solve]) -> Solve:
-                inputs, out_of_time, stage = shared
-                return in_one_lane(
-                    self.solver.job(merged(inputs, lane[0]), out_of_time), lane[1], stage
-                )
+        def one_turn(stage: Any, solve: Solve) -> Solve:
+            is_known = isinstance(stage, Stage)
 
-            in_lanes = over_lanes(with_job, width, native)
-            return lax.fori_loop(
-                0, count, lambda k, now: in_lanes((*given, stage + k * is_rare), (own, now)), solve
-            )
+            def in_one_lane(shared: tuple, lane: tuple[Inputs, Solve]) -> Solve:
+                inputs, out_of_time, traced_stage = shared
+                job = self.solver.job(merged(inputs, lane[0]), out_of_time)
+                if not is_known:
+                    return turn(job, lane[1], traced_stage)
+                here = evaluate(job, lane[1].run, stage, second_order=stage >= Stage.STEP)
+                return advance(job, lane[1], stage, here)
 
-        def step(job: Job, solve: Solve, _: Array) -> Solve:
-            return advance(job, solve, Stage.STEP, evaluate(job, solve.run, Stage.STEP))
+            in_lanes = over_lanes(in_one_lane, self.form.width, self.form.native)
+            return in_lanes((*given, None if is_known else stage), (own, solve))
 
-        if not is_tuned:
-            return repeated(turn, count, solve)
-        rare = [each for each in WORKING if each != Stage.STEP]
-        solve = repeated(partial(turn, among=rare), count * is_rare, solve)
-        return repeated(step, count * ~is_rare, solve)
+        if stage is Stage.SURVEY:
+            return one_turn(Stage.PROBE, one_turn(stage, solve))
+        if isinstance(stage, Stage):
+            return lax.fori_loop(0, count, lambda _, now: one_turn(stage, now), solve)
+        is_rare = stage != Stage.STEP
+        return lax.fori_loop(0, count, lambda k, now: one_turn(stage + k * is_rare, now), solve)
 
     def _pass(
-        self, given: tuple, own: Inputs, stage: Array, pool: Pool, turns: Array, most_turns: Any
+        self, given: tuple, own: Inputs, stage: Any, pool: Pool, turns: Array, most_turns: Any
     ) -> tuple[Pool, Array]:
+        """`stage` is a `Stage`, or an array if it is known only when the kernel runs."""
         size, is_rare, is_due = len(pool.stages), stage != Stage.STEP, pool.stages == stage
         (queue,), count = jnp.nonzero(is_due, size=size), jnp.sum(is_due, dtype=jnp.int32)
         # A survey is always followed by a probe, so one pass takes both.
         steps = STEPS_BETWEEN_REFILLS if self.form.width > 1 else 1
-        at_once = jnp.array([2, 1, steps, 1], jnp.int32)[stage]
+        at_once = 1 + (stage == Stage.SURVEY) + (steps - 1) * (stage == Stage.STEP)
 
         def refill(now: _Pass) -> _Pass:
             # An idle lane repeats the last solve, so it evaluates nothing that this would not.
@@ -159,6 +161,11 @@ class Lanes:
         first = _Pass(pool, jnp.arange(width, dtype=jnp.int32), jnp.int32(width), record, turns)
         last = lax.while_loop(goes_on, refill, first)
         return last.pool, last.turns
+
+
+def _known_turn(job: Job, solve: Solve, stage: Stage) -> Solve:
+    here = evaluate(job, solve.run, stage, second_order=stage >= Stage.STEP)
+    return advance(job, solve, stage, here)
 
 
 def _take(tree: Tree, rows: Array) -> Tree:

@@ -4,7 +4,7 @@ from .._solve import nodes
 from .solver import Solver
 
 # The numbers that all lanes together may work on, and the most lanes.
-CPU_LANES = (2**17, 128)
+CPU_LANES = (2**17, 256)
 ACCELERATOR_LANES = (2**26, 8192)
 HOST_LANES = (2**22, 4096)  # NumPy needs many to pay for each call
 EVALUATED_LANES = (2**20, 64)  # idle ones are evaluated too, so a costly function gets few

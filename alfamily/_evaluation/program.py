@@ -12,7 +12,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from .._jaxpr.signature import content, signature
 from .._jaxpr.walk import aval, bind, needed, walk, work
@@ -29,7 +29,9 @@ class Program:
         traced, self.output = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(
             *inputs, arrays
         )
-        self.jaxpr, self._array_count = traced.jaxpr, len(arrays)
+        # While JAX's copy of a NumPy constant is held, JAX reuses it, and misses a change.
+        self.jaxpr = ClosedJaxpr(traced.jaxpr, [None] * len(traced.consts)).jaxpr
+        self._array_count = len(arrays)
 
         def place_of(constant: Any) -> int:
             constants.append(constant)
@@ -87,7 +89,7 @@ def _stays(constant: Any) -> bool:
 
 
 def _own(constant: Any) -> Any:
-    """A NumPy array is copied: the user may write to it, and JAX reuses its own copy while held."""
+    """A NumPy array is copied, since the user may write to it."""
     if isinstance(constant, jax.Array):
         is_weak = getattr(constant, "weak_type", False)
         if not is_weak or isinstance(constant, jax.core.Tracer):

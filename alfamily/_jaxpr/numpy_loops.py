@@ -7,7 +7,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .numpy_rules import filled, lane_count
-from .walk import aval, loop_inputs
+from .walk import aval, loop_inputs, scan_counts
 
 
 class Meter:
@@ -84,7 +84,8 @@ def while_loop(equation: JaxprEqn, test: Block, body: Block) -> Callable:
     return run
 
 
-def scan(equation: JaxprEqn, body: Block, fixed_count: int, carried_count: int) -> Callable:
+def scan(equation: JaxprEqn, body: Block) -> Callable:
+    fixed_count, carried_count = scan_counts(equation)
     order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
     stacked = [aval(v) for v in equation.outvars[carried_count:]]
 

@@ -18,7 +18,7 @@ from .marks import EVALUATION, has_mark
 from .numpy_loops import Block, Meter
 from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, is_plain, lane_count, result_of
 from .signature import hashable
-from .walk import aval, callee, loop_inputs, walk
+from .walk import aval, callee, loop_inputs, scan_counts, walk
 
 Compiled = Callable[[JaxprEqn, tuple[bool, ...]], Callable]
 """Takes an equation, and which of its operands vary by lane. Gives the function that runs it."""
@@ -131,26 +131,19 @@ class _Translator:
         """The function for an equation that holds other programs, and its inputs."""
         name, given = equation.primitive.name, equation.params
         own = Kind(any(value.kind.varies for value in inputs))
-        fixed = 0  # how many of the first inputs are the same each time round a loop
-        if name == "while":
-            fixed = given["cond_nconsts"] + given["body_nconsts"]
-        elif name == "scan":
-            fixed = given["num_consts"]
+        passed_on = _passed_on(equation)
         inputs = [
-            (self.whole_or_shared if (name == "cond" and place) or place < fixed else self.whole)(
-                *pair
-            )
+            self.whole_or_shared(*pair) if place in passed_on else self.whole(*pair)
             for place, pair in enumerate(zip(inputs, equation.invars, strict=True))
         ]
-        kinds = [v.kind if name == "cond" or k < fixed else own for k, v in enumerate(inputs)]
+        kinds = [value.kind if place in passed_on else own for place, value in enumerate(inputs)]
         if name == "while":
             of_test, of_body, carried = loop_inputs(equation, kinds)
             test = self.block(given["cond_jaxpr"], of_test + carried)
             body = self.block(given["body_jaxpr"], of_body + carried)
             return numpy_loops.while_loop(equation, test, body), inputs
         if name == "scan":
-            body = self.block(given["jaxpr"], kinds)
-            return numpy_loops.scan(equation, body, fixed, given["num_carry"]), inputs
+            return numpy_loops.scan(equation, self.block(given["jaxpr"], kinds)), inputs
         if name == "cond":
             branches = [self.block(branch, kinds[1:]) for branch in given["branches"]]
             return numpy_loops.cond(equation, branches), inputs
@@ -214,6 +207,16 @@ class _Translator:
         if (key := (value, shape)) not in self.known:
             self.known[key] = self.call(function, [value], shape)
         return self.known[key]
+
+
+def _passed_on(equation: JaxprEqn) -> range:
+    """The places of the inputs that reach the programs in an equation just as they are."""
+    name, given = equation.primitive.name, equation.params
+    if name == "while":
+        return range(given["cond_nconsts"] + given["body_nconsts"])
+    if name == "scan":
+        return range(scan_counts(equation)[0])
+    return range(1, len(equation.invars)) if name == "cond" else range(0)
 
 
 def _runner(slots: list, steps: list[_Step], input_count: int, outputs: list[int]) -> Block:

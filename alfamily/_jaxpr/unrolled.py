@@ -11,14 +11,13 @@ LARGEST = 10
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor, with NaN in its last entry if the matrix is not positive definite."""
-    n = len(matrix)
-    columns: list[Array] = []
-    for j in range(n):
-        column = matrix[:, j]
-        for earlier in columns:
-            column -= earlier * earlier[j][None]
-        columns.append(column / jnp.sqrt(column[j])[None])
-    return jnp.where(jnp.tri(n, dtype=bool)[..., None], jnp.stack(columns, axis=1), 0)
+    columns: list[Array] = []  # each from the diagonal down
+    for j in range(len(matrix)):
+        column = matrix[j:, j]
+        for k, earlier in enumerate(columns):
+            column -= earlier[j - k :] * earlier[j - k][None]
+        columns.append(column * (1 / jnp.sqrt(column[0]))[None])
+    return jnp.stack([jnp.pad(c, ((j, 0), (0, 0))) for j, c in enumerate(columns)], axis=1)
 
 
 def substitute(factor: Array, rhs: Array, transposed: bool) -> Array:

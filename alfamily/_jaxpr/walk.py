@@ -64,6 +64,14 @@ def loop_inputs(equation: JaxprEqn, inputs: Sequence) -> tuple[list, list, list]
     return list(inputs[:first]), list(inputs[first:second]), list(inputs[second:])
 
 
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a `scan`'s inputs are fixed, and how many after them are carried."""
+    if "num_consts" in equation.params:  # before JAX 0.12
+        return equation.params["num_consts"], equation.params["num_carry"]
+    fixed, carried, _ = equation.params["ft_in"].unpack()
+    return len(fixed), len(carried)
+
+
 def aval(variable: Any) -> Any:
     """The shape and dtype of a variable or a literal."""
     return variable.aval

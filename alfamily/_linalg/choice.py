@@ -38,10 +38,10 @@ def choose_algebra(problem: Problem, name: str, factorises: bool) -> Algebra:
             f"matrix entries, and the limit is {MOST_DENSE_ENTRIES:,.0f}. "
             'Leave linear_algebra="auto", or give "sparse" or "matrix_free".'
         )
+    if name == "sparse":
+        return _sparse(problem)
     if name != "auto":
-        return {"dense": Dense, "matrix_free": MatrixFree, "sparse": lambda: _sparse(problem)}[
-            name
-        ]()
+        return Dense() if name == "dense" else MatrixFree()
 
     fits = entries <= PREFERRED_DENSE_ENTRIES
     if n <= ALWAYS_DENSE and fits:

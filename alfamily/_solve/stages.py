@@ -66,11 +66,14 @@ def begin(job: Job, origin: Origin) -> Solve:
     return Solve(run, Record(plan, Survey(x, x, zero, y, y, x), outcome))
 
 
-def evaluate(job: Job, run: Run, stage: Stage | Array) -> Derivatives:
-    """The derivatives that a stage asks for. No other place in a solve takes any."""
+def evaluate(job: Job, run: Run, stage: Stage | Array, second_order: bool = True) -> Derivatives:
+    """The derivatives that a stage asks for. No other place in a solve takes any.
+
+    A survey and a probe use no second derivatives, but leaving them out costs a compilation.
+    """
     problem = run.frame.problem(job)
     point = select(stage == Stage.STEP, run.state.point, run.site)
-    given = (job.algebra, job.method.second_order)
+    given = (job.algebra, second_order and job.method.second_order)
     if job.algebra.has_entries:
         return problem.functions.evaluation(_differentiate, *given)(problem, point)
     return _differentiate(*given, problem, point)

@@ -74,6 +74,7 @@ def assess(
     slope = (here.gradient + here.pull(point.y)) * to_user
 
     length = typical_length(sizes, x)
+    per_length = 1 / length
     room = problem.box.room(point.x, -slope) * scale.variables
     at_bound = room <= NEAR_BOUND * length
     stationarity = jnp.where(at_bound, 0, slope)
@@ -85,14 +86,14 @@ def assess(
     users_size = jnp.maximum(1, largest(gradient))
     variation = largest(gradient * length)
     own_size = UNIT_FREE * jnp.maximum(jnp.minimum(1, 1 / sizes.objective), variation)
-    gradient_limit = tol * jnp.minimum(users_size, own_size / length)
+    gradient_limit = tol * jnp.minimum(users_size, own_size * per_length)
     product_limit = tol / margin * jnp.minimum(users_size, own_size)
     row_limit = tol * jnp.minimum(1, UNIT_FREE_ROWS / sizes.rows)
 
     rounding = ROUNDING * epsilon(x)
     most = tol * by_precision(x, double=MOST_ROUNDING[0], single=MOST_ROUNDING[1])
     in_gradient = rounding * (here.hessian_sizes(point.x) + here.column_sizes(point.y)) * to_user
-    gradient_slack = jnp.minimum(in_gradient, most * jnp.maximum(users_size, 1 / length))
+    gradient_slack = jnp.minimum(in_gradient, most * jnp.maximum(users_size, per_length))
     product_slack = jnp.minimum(rounding * variation, most * users_size)
 
     error = largest(
@@ -113,7 +114,7 @@ def assess(
         error=error,
         targets=Targets(
             row_limit * scale.rows,
-            gradient_limit / to_user,
+            gradient_limit * (scale.objective * scale.variables),
             product_limit * scale.objective,
             error <= 1,
         ),

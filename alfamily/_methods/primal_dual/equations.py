@@ -137,9 +137,9 @@ class Merit:
 
     def slope(self, direction: Variables) -> Array:
         in_x = barrier_gradient(self.problem, self.sub, self.at.x, self.here)
-        in_x += self.here.pull(self.pressure)
+        through_rows = jnp.sum(self.pressure * self.here.push(direction.x))
         in_slack = self.pressure[: self.problem.n_ineq] - self.sub.barrier / self.at.slack
-        return jnp.sum(in_x * direction.x) + jnp.sum(in_slack * direction.slack)
+        return jnp.sum(in_x * direction.x) + through_rows + jnp.sum(in_slack * direction.slack)
 
     def rounding(self) -> Array:
         """Changes smaller than this cannot be told from none."""
