@@ -15,9 +15,10 @@ from jax.sharding import Mesh
 from .._jaxpr.numpy_loops import Meter
 from .._problem.layout import is_traced
 from .._solve.stages import Solve
-from . import chunks, compiler, devices, host, kernel, sizes
+from . import chunks, compiler, host, kernel, sizes
 from .batches import Batch, Results
 from .clock import SECONDS_PER_SLICE, Clock, Pace
+from .mesh import with_automatic_axes
 from .solver import Inputs, Solver
 
 CHOICES = ("auto", "functions", "all")
@@ -31,7 +32,7 @@ LEAST_LIMIT = 5  # a time limit leaves room to compile if it is this many times 
 
 def solve_one(solver: Solver, inputs: Inputs, compile: str, clock: Clock) -> Any:
     if _is_transformed(inputs, compile, clock):
-        return kernel.solve_traced(solver, inputs)
+        return kernel.solve_traced(solver, _copied(inputs))
     budget = _Budget(solver, inputs, compile, clock, is_batch=False)
     if budget.prefers_kernel(solves=1):
         return kernel.solve(solver, inputs, clock)
@@ -44,10 +45,10 @@ def solve_batch(
     solver: Solver, batch: Batch, compile: str, clock: Clock, mesh: Any, progress: bool
 ) -> Any:
     if mesh is not None:
-        mesh = devices.with_automatic_axes(mesh)
+        mesh = with_automatic_axes(mesh)
         _require_kernel_alone("on a mesh", "leave out mesh", compile, clock)
     if _is_transformed(batch, compile, clock):
-        return chunks.solve_traced(solver, batch, mesh)
+        return chunks.solve_traced(solver, _copied(batch), mesh)
     batch = batch._replace(own=jax.tree.map(np.asarray, batch.own))
     results = Results(batch.size, progress)
     if isinstance(mesh, Mesh):
@@ -125,6 +126,11 @@ def _is_transformed(inputs: Any, compile: str, clock: Clock) -> bool:
         return False
     _require_kernel_alone("under jit, vmap or grad", "call it outside them", compile, clock)
     return True
+
+
+def _copied(inputs: Any) -> Any:
+    """JAX may read a NumPy array after the call has returned, when the caller has reused it."""
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, inputs)
 
 
 def _require_kernel_alone(where: str, cure: str, compile: str, clock: Clock) -> None:

@@ -12,10 +12,11 @@ from jax.sharding import Mesh
 
 from .._problem.arrays import select
 from .._solve.run import Stage
-from . import compiler, devices, sizes
+from . import compiler, sizes, threads
 from .batches import Batch, Results
 from .clock import MOST_TURNS, Clock, Pace, Slice, in_slices
 from .lanes import Form, Lanes, Pool
+from .mesh import over_mesh, place, replicated, without_mesh
 from .solver import Inputs, Solver
 
 LONG_BATCH = 100_000  # starts, whose results take about as much memory as compiling did
@@ -36,7 +37,9 @@ def solve_traced(solver: Solver, batch: Batch, mesh: Mesh | None) -> Any:
         found = _to_the_end(lanes, mesh, batch.shared, (batch.part(rows).own, counts))
         return jax.tree.map(lambda a: a[_collect(counts, each)], found)
 
-    return solver.kept((solve_traced, mesh), lambda: jax.jit(whole))(batch)
+    return solver.kept((solve_traced, mesh), lambda: jax.jit(whole))(
+        jax.tree.map(replicated, batch)
+    )
 
 
 def solve_on_mesh(solver: Solver, batch: Batch, mesh: Mesh, results: Results) -> None:
@@ -49,11 +52,11 @@ def solve_on_mesh(solver: Solver, batch: Batch, mesh: Mesh, results: Results) ->
         return kernel, _capacity(lanes, mesh)
 
     kernel, capacity = solver.kept((solve_on_mesh, batch.varies, mesh), make, KERNEL_WEIGHT)
-    shared = devices.place(batch.shared, mesh, split=False)
+    shared = place(batch.shared, mesh, split=False)
     for start in range(0, batch.size, mesh.size * capacity):
         end = min(start + mesh.size * capacity, batch.size)
         rows, counts = _deal(end - start, mesh.size, capacity)
-        chunk = devices.place((batch.part(start + rows).own, counts), mesh, split=True)
+        chunk = place((batch.part(start + rows).own, counts), mesh, split=True)
         found = jax.block_until_ready(kernel(shared, chunk))
         results.store(start, end, found, _collect(counts, capacity))
 
@@ -74,8 +77,8 @@ def solve(solver: Solver, batch: Batch, first: int, results: Results, clock: Clo
     if batch.size > LONG_BATCH:
         compiler.release_memory()
     is_parallel = _platform(None) == "cpu" and solver.functions.can_be_batched
-    workers = devices.core_count() if is_parallel else 1
-    devices.on_threads(solve_chunk, range(first, batch.size), kernel.starts, workers, clock)
+    workers = threads.core_count() if is_parallel else 1
+    threads.on_threads(solve_chunk, range(first, batch.size), kernel.starts, workers, clock)
 
 
 class _Kernel:
@@ -112,7 +115,8 @@ def _platform(mesh: Mesh | None) -> str:
 def _lanes(solver: Solver, batch: Batch, mesh: Mesh | None, most: float = math.inf) -> Lanes:
     width = int(min(sizes.kernel_width(solver, _platform(mesh)), most))
     native = _platform(mesh) == "cpu" and solver.options.algebra.name == "dense"
-    return Lanes(solver, batch.example(), Form(width, native, batch.size >= WORTH_TUNING))
+    example = batch.example() if mesh is None else jax.tree.map(without_mesh, batch.example())
+    return Lanes(solver, example, Form(width, native, batch.size >= WORTH_TUNING))
 
 
 def _capacity(lanes: Lanes, mesh: Mesh | None) -> int:
@@ -126,7 +130,7 @@ def _to_the_end(lanes: Lanes, mesh: Mesh | None, shared: Inputs, chunk: tuple[In
         pool, _ = lanes.run(shared, own, lanes.begin(shared, own, counts[0]), MOST_TURNS, False)
         return lanes.finish(shared, own, pool)
 
-    run = on_one_device if mesh is None else devices.over_mesh(on_one_device, mesh)
+    run = on_one_device if mesh is None else over_mesh(on_one_device, mesh)
     return run(shared, chunk)
 
 

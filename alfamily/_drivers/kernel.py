@@ -1,6 +1,5 @@
 """Run one solve as one compiled loop."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.arrays import select
+from .._problem.arrays import select, when
 from .._solve.job import Job
 from .._solve.run import WORKING, Stage
 from .._solve.stages import Solve, advance, evaluate
@@ -24,15 +23,6 @@ def turn(job: Job, solve: Solve, stage: Array) -> Solve:
     for each in WORKING:
         solve = when(stage == each, partial(advance, job, stage=each, here=here), solve)
     return solve
-
-
-def when(holds: Array | bool, change: Callable[[Any], Any], value: Any) -> Any:
-    """A loop of one pass or none. `lax.cond` would copy the value, and under `vmap` always run."""
-    if isinstance(holds, bool):
-        return change(value) if holds else value
-    return lax.while_loop(
-        lambda now: now[0], lambda now: (jnp.asarray(False), change(now[1])), (holds, value)
-    )[1]
 
 
 @jax.custom_batching.custom_vmap

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jaxpr.vectorise import over_lanes
+from .._problem.arrays import when
 from .._solve.job import Job
 from .._solve.run import Stage
 from .._solve.stages import Solve, advance, evaluate
 from .batches import merged
-from .kernel import turn, when
+from .kernel import turn
 from .packing import Packed, Packing
 from .solver import Inputs, Solver
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._drivers.choice import solve_batch
+from .._drivers.mesh import as_on_each_device, outside_any_other_mesh
 from .._evaluation.functions import Statement
 from .._evaluation.tracing import trace
 from .._methods.interface import Method
@@ -21,6 +22,7 @@ from .call import as_args, as_batch, cold_start, configure, start_clock
 from .starts import draw, example_from_bounds
 
 
+@outside_any_other_mesh
 def multistart(
     f: Callable[..., Any],
     starts: Any,
@@ -79,7 +81,8 @@ def multistart(
         limits = flat_limits(lower, upper, layout, dtype)
         rows = as_rows(variables, dtype, "starts")
     statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
-    functions, data = trace(statement, layout, dtype)
+    with as_on_each_device(mesh):
+        functions, data = trace(statement, layout, dtype)
     solver, inputs = configure(
         functions, data, limits, cold_start(functions, rows), method, linear_algebra, tol, max_steps
     )

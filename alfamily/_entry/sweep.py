@@ -8,10 +8,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._drivers.choice import solve_batch
+from .._drivers.mesh import as_on_each_device, outside_any_other_mesh
 from .._evaluation.functions import Statement
-from .._evaluation.partition import is_array, split
+from .._evaluation.partition import bits_if_key, is_array, split
 from .._evaluation.tracing import trace
 from .._methods.interface import Method
+from .._problem.arrays import stand_in
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, namespace
 from .._problem.semi_infinite import SemiInfinite, as_constraints
@@ -23,6 +25,7 @@ from .multistart import as_rows
 _SWEEPABLE = ("x0", "args", "bounds")
 
 
+@outside_any_other_mesh
 def sweep(
     f: Callable[..., Any],
     x0: Any,
@@ -89,7 +92,8 @@ def sweep(
     )
 
     examples = [
-        np.zeros(a.shape[1:], a.dtype) if v else a for a, v in zip(leaves, varies, strict=True)
+        stand_in(jax.ShapeDtypeStruct(a.shape[1:], a.dtype)) if v else a
+        for a, v in zip(leaves, varies, strict=True)
     ]
     statement = Statement(
         f,
@@ -99,10 +103,11 @@ def sweep(
         jax.tree.unflatten(structure, examples),
         constants,
     )
-    functions, data = trace(statement, layout, dtype)
+    with as_on_each_device(mesh):
+        functions, data = trace(statement, layout, dtype)
     own_data: list = [None] * len(split(statement._replace(args=(), constants=[]))[0])
     own_data += [
-        leaf if v else None for leaf, v in zip(leaves, varies, strict=True) if is_array(leaf)
+        bits_if_key(a) if v else None for a, v in zip(leaves, varies, strict=True) if is_array(a)
     ]
 
     limits = flat_limits(lower, upper, layout, dtype, [(count,) * v for v in side_varies])

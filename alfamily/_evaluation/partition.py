@@ -15,13 +15,18 @@ class Skeleton(NamedTuple):
 
     structure: Any
     leaves: tuple[tuple[type, Any] | None, ...]
+    key_kinds: tuple[Any, ...]
+    """For each array, the generator of the random keys whose bits it holds, or `None`."""
 
     def others(self) -> list[Any]:
         """The leaves that are not arrays, and `None` for each that is."""
         return [leaf and _unwrapped(leaf[1]) for leaf in self.leaves]
 
     def fill(self, arrays: Sequence[Any]) -> Any:
-        remaining = iter(arrays)
+        remaining = (
+            array if kind is None else jax.random.wrap_key_data(array, impl=kind)
+            for array, kind in zip(arrays, self.key_kinds, strict=False)
+        )
         leaves = [next(remaining) if leaf is None else _unwrapped(leaf[1]) for leaf in self.leaves]
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -35,7 +40,17 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
             rest.append(None)
         else:
             rest.append((type(leaf), hashable(leaf)))
-    return arrays, Skeleton(structure, tuple(rest))
+    kinds = tuple(jax.random.key_impl(a) if is_key(a) else None for a in arrays)
+    return list(map(bits_if_key, arrays)), Skeleton(structure, tuple(rest), kinds)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def bits_if_key(array: Any) -> Any:
+    """NumPy cannot hold a random key."""
+    return jax.random.key_data(array) if is_key(array) else array
 
 
 def is_array(leaf: Any) -> bool:

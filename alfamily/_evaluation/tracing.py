@@ -32,13 +32,13 @@ def trace(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Traced
     """
     given, skeleton = split(statement)
     arrays: list[Any] = [float(a) if type(a) is Float else strongly_typed(a) for a in given]
-    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+    settings = (jax.sharding.get_abstract_mesh(), *(getattr(jax.config, s) for s in _SETTINGS))
     key = _all_that_tracing_reads(skeleton, arrays, layout, (dtype, settings))
     if key is not None and (known := _by_snapshot.get(key)) is not None:
         return known[0], arrays + known[1]
 
     constants: list = []
-    functions = TracedFunctions(skeleton, arrays, layout, dtype, constants)
+    functions = TracedFunctions(skeleton, list(map(_as_seen, arrays)), layout, dtype, constants)
     program = functions.key(), settings
     if (same := _by_program.get(program)) is None:
         _by_program.put(program, same := functions)
@@ -48,10 +48,18 @@ def trace(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Traced
     return same, arrays + constants
 
 
+def _as_seen(array: Any) -> Any:
+    """Where each device runs the functions alone, it has a whole copy of every array."""
+    if isinstance(array, jax.Array) and jax.sharding.get_abstract_mesh().are_all_axes_manual:
+        return jax.ShapeDtypeStruct(array.shape, array.dtype)
+    return array
+
+
 def _all_that_tracing_reads(
     skeleton: Skeleton, arrays: list, layout: Layout, rest: Hashable
 ) -> Hashable | None:
     kinds = tuple((getattr(a, "shape", None), getattr(a, "dtype", float)) for a in arrays)
+    kinds += (skeleton.key_kinds,)
     seen = snapshot(*skeleton.others(), skeleton.structure, layout.structure)
     return (
         None

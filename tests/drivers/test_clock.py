@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._drivers import choice, clock, devices
+from alfamily._drivers import choice, clock, threads
 
 START = np.tile([-1.2, 1.0], 5)
 
@@ -38,7 +38,7 @@ TICKS = Ticks()
 @pytest.fixture
 def ticking(monkeypatch):
     fake = SimpleNamespace(monotonic=lambda: TICKS.now, perf_counter=lambda: TICKS.now)
-    for module in (choice, clock, devices):
+    for module in (choice, clock, threads):
         monkeypatch.setattr(module, "time", fake)
 
 
@@ -90,7 +90,7 @@ def test_ctrl_c_stops_the_handing_out_of_chunks(ctrl_c):
         time.sleep(0.05)
 
     with pytest.raises(KeyboardInterrupt):
-        devices.on_threads(solve, range(1000), clock.Pace(1, 1), 2, clock.Clock(None))
+        threads.on_threads(solve, range(1000), clock.Pace(1, 1), 2, clock.Clock(None))
     time.sleep(0.3)
     stopped_at = len(done)
     time.sleep(0.3)
