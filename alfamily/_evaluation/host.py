@@ -7,57 +7,61 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 
 from .._jaxpr.marks import HOST_CALL, marked
 
+Fill = Callable[..., None]
+"""Takes a context, the arrays to write the results into, and the arguments."""
+
 
 def host_call(function: Callable[..., Any], results: Any, *arguments: Any) -> Any:
-    """`jax.pure_callback`, where `results` gives the shapes and dtypes of what comes back.
+    """Like `jax.pure_callback`, where `results` gives the shapes and dtypes of what comes back.
 
-    The callback may run on a thread that `with jax.enable_x64()` does not reach, where JAX would
-    round to float32. So each float64 crosses as two 32-bit integers.
+    That copies its arguments on XLA's own threads. With one core, the only such thread is running
+    the kernel, and the two wait for each other. So on a CPU the function reads XLA's buffers.
     """
     given, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
     wanted, result_structure = jax.tree.flatten(results)
-    dtypes = [a.dtype for a in given]
 
-    def on_host(*words: Any) -> list[np.ndarray]:
-        arrays = [_from_words(np.asarray(a), dtype) for a, dtype in zip(words, dtypes, strict=True)]
-        found = result_structure.flatten_up_to(function(*jax.tree.unflatten(structure, arrays)))
-        return [
-            _to_words(np.asarray(a, like.dtype).reshape(like.shape))
-            for a, like in zip(found, wanted, strict=True)
-        ]
+    def fill(_context: Any, outputs: list, *inputs: Any) -> None:
+        found = function(*jax.tree.unflatten(structure, map(np.array, inputs)))
+        for output, value in zip(outputs, result_structure.flatten_up_to(found), strict=True):
+            np.asarray(output)[...] = np.reshape(value, output.shape)
 
-    def is_wide(array: Any) -> bool:
-        return array.dtype == np.float64
-
-    words = [lax.bitcast_convert_type(a, np.uint32) if is_wide(a) else a for a in given]
-    shapes = [
-        jax.ShapeDtypeStruct((*a.shape, 2), np.uint32)
-        if is_wide(a)
-        else jax.ShapeDtypeStruct(a.shape, a.dtype)
-        for a in wanted
-    ]
-    call = partial(jax.pure_callback, on_host, shapes, vmap_method="sequential")
-    found = marked(HOST_CALL, call)(*words)
-    found = [
-        lax.bitcast_convert_type(a, np.float64) if is_wide(like) else a
-        for a, like in zip(found, wanted, strict=True)
-    ]
-    return jax.tree.unflatten(result_structure, found)
+    callback = _in_place if jax.default_backend() == "cpu" else _by_copies
+    return jax.tree.unflatten(result_structure, marked(HOST_CALL, callback(fill, wanted))(*given))
 
 
-def _from_words(array: np.ndarray, dtype: Any) -> np.ndarray:
-    return (
-        np.ascontiguousarray(array).view(dtype).reshape(array.shape[:-1])
-        if dtype == np.float64
-        else array
-    )
+_in_place = partial(buffer_callback, vmap_method="sequential")
 
 
-def _to_words(array: np.ndarray) -> np.ndarray:
-    if array.dtype != np.float64:
-        return array
-    return np.ascontiguousarray(array).view(np.uint32).reshape(*array.shape, 2)
+def _by_copies(fill: Fill, wanted: list) -> Callable:
+    """From an accelerator. Each float64 crosses as two 32-bit integers.
+
+    The callback may run on a thread that `with jax.enable_x64()` does not reach, where JAX would
+    round it to float32.
+    """
+
+    def call(*given: Array) -> list[Array]:
+        dtypes = [a.dtype for a in given]
+
+        def on_host(*words: Any) -> list[np.ndarray]:
+            outputs = [np.empty(a.shape, a.dtype) for a in wanted]
+            fill(None, outputs, *map(_from_words, map(np.asarray, words), dtypes))
+            return list(map(_to_words, outputs))
+
+        shapes = [jax.eval_shape(_to_words, a) for a in wanted]
+        found = jax.pure_callback(on_host, shapes, *map(_to_words, given), vmap_method="sequential")
+        return [_from_words(a, like.dtype) for a, like in zip(found, wanted, strict=True)]
+
+    return call
+
+
+def _to_words(array: Any) -> Any:
+    return array[..., None].view(np.uint32) if array.dtype == np.float64 else array
+
+
+def _from_words(array: Any, dtype: Any) -> Any:
+    return array.view(dtype)[..., 0] if dtype == np.float64 else array

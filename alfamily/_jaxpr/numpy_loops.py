@@ -123,14 +123,19 @@ def callback(equation: JaxprEqn) -> Callable:
     """The Python function is simply called, for one lane after another."""
     function, results = equation.params["callback"], [aval(v) for v in equation.outvars]
 
+    def copy_results(_context: None, outputs: list, *given: np.ndarray) -> None:
+        for output, part in zip(outputs, function(*given), strict=True):
+            output[...] = part
+
+    fill = function if equation.primitive.name == "buffer_callback" else copy_results
+
     def run(meter: Meter, *inputs: np.ndarray) -> list:
         count = lane_count(inputs)
         wholes = [np.empty((*a.shape, count), a.dtype) for a in results]
         for lane in range(count):
             with np.errstate(**meter.callers_error_handling):
-                found = function(*(a[..., lane % a.shape[-1]] for a in inputs))
-            for whole, part in zip(wholes, found, strict=True):
-                whole[..., lane] = part
+                given = (a[..., lane % a.shape[-1]] for a in inputs)
+                fill(None, [whole[..., lane] for whole in wholes], *given)
         return wholes
 
     return run

@@ -101,7 +101,7 @@ class _Translator:
         name, operands = equation.primitive.name, equation.invars
         if name == "broadcast_in_dim":
             return [self.broadcast(equation, self.array(inputs[0], operands[0]))]
-        if name in ("while", "scan", "cond", "pure_callback"):
+        if name in ("while", "scan", "cond", "pure_callback", "buffer_callback"):
             function, inputs = self.control(equation, inputs)
             return self.several(equation, function, [_METER, *inputs])
         has_rule = name in self.rules and all(

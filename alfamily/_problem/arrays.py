@@ -1,6 +1,6 @@
 """Array operations that are safe on empty arrays, as a problem with no constraints needs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -47,6 +47,19 @@ def scattered(like: Array, seed: Array | int = 0) -> Array:
     return jnp.where(fraction < 0, fraction - 0.5, fraction + 0.5)
 
 
+def highest(values: Array, count: int) -> Array:
+    """The places of the highest values, in order.
+
+    `lax.top_k` would do, but on one core XLA then fails to compile any LAPACK call beside it.
+    """
+
+    def take(left: Array, _: None) -> tuple[Array, Array]:
+        place = lax.argmax(left, 0, jnp.int32)
+        return jnp.where(lax.iota(jnp.int32, left.size) == place, -jnp.inf, left), place
+
+    return lax.scan(take, jnp.maximum(values, jnp.finfo(values.dtype).min), length=count)[1]
+
+
 def first_code(conditions: Mapping[Any, ArrayLike], otherwise: int) -> Array:
     """The first integer key whose condition holds."""
     code = jnp.int32(otherwise)
@@ -68,3 +81,12 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     if isinstance(condition, bool):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(holds: Array | bool, change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """A loop of one pass or none. `lax.cond` would copy the value, and under `vmap` always run."""
+    if isinstance(holds, bool):
+        return change(value) if holds else value
+    return lax.while_loop(
+        lambda now: now[0], lambda now: (jnp.asarray(False), change(now[1])), (holds, value)
+    )[1]

@@ -36,7 +36,7 @@ class SemiInfinite(eqx.Module):
         if not callable(g):
             raise TypeError(f"SemiInfinite needs a function g(x, t, *args), but got {g!r:.100}.")
         xp = namespace((lower, upper))
-        lower, upper = xp.asarray(lower, float), xp.asarray(upper, float)
+        lower, upper = xp.array(lower, float), xp.array(upper, float)
         if upper.shape not in (lower.shape, ()) or not 1 <= lower.size <= 3:
             raise ValueError(
                 "The box for t must have one to three dimensions, and corners of one shape, but "
