@@ -1,6 +1,8 @@
 """Choose dense, sparse or matrix-free linear algebra from a problem's size and structure."""
 
 import importlib.util
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -16,6 +18,7 @@ from .._problem.problem import Problem
 from .dense import Dense
 from .interface import Algebra
 from .matrix_free import MatrixFree
+from .pattern_check import has_every_entry
 
 NAMES = ("auto", "dense", "sparse", "matrix_free")
 ALWAYS_DENSE = 200  # variables; up to here, finding the sparsity costs more than it saves
@@ -24,6 +27,10 @@ PREFERRED_DENSE_ENTRIES = 3e7  # in the Hessian and the Jacobian together
 MOST_DENSE_ENTRIES = 2e8  # 1.6 GB in float64, of which a step holds several copies
 MOST_SPARSE_ENTRIES = 2e7
 SAMPLES = 5
+
+
+class NoPatternError(Exception):
+    """The sparse path cannot be taken."""
 
 
 def choose_algebra(problem: Problem, name: str, factorises: bool) -> Algebra:
@@ -38,39 +45,53 @@ def choose_algebra(problem: Problem, name: str, factorises: bool) -> Algebra:
             f"matrix entries, and the limit is {MOST_DENSE_ENTRIES:,.0f}. "
             'Leave linear_algebra="auto", or give "sparse" or "matrix_free".'
         )
-    if name == "sparse":
-        return _sparse(problem)
-    if name != "auto":
+    if name in ("dense", "matrix_free"):
         return Dense() if name == "dense" else MatrixFree()
 
     fits = entries <= PREFERRED_DENSE_ENTRIES
+    otherwise = Dense() if n <= DENSE_IF_NOT_SPARSE and fits else MatrixFree()
+    if name == "sparse":
+        return _sparse_as_asked(problem, otherwise)
     if n <= ALWAYS_DENSE and fits:
         return Dense()
     if not factorises:
         return MatrixFree()
     if _has_sparse_extra() and not problem.nodes and jax.default_backend() == "cpu":
         with jax.core.eval_context():  # the caller may be inside `jit`
-            try:
-                if _looks_sparse(problem):
+            if _looks_sparse(problem):
+                with suppress(NoPatternError):
                     return _sparse(problem)
-            except (NotImplementedError, ImportError):
-                pass  # asdex has no rule for one of the operations, or does not know this JAX
-    return Dense() if n <= DENSE_IF_NOT_SPARSE and fits else MatrixFree()
+    return otherwise
 
 
 def _has_sparse_extra() -> bool:
     return all(importlib.util.find_spec(package) for package in ("asdex", "qdldl"))
 
 
-def _sparse(problem: Problem) -> Algebra:
+def _sparse_as_asked(problem: Problem, otherwise: Algebra) -> Algebra:
     if not _has_sparse_extra():
         raise ImportError('linear_algebra="sparse" needs the extra alfamily[sparse]. Install it.')
     if problem.nodes:
         raise ValueError('linear_algebra="sparse" does not take semi_infinite. Leave it "auto".')
-    from .sparse import Sparse
+    try:
+        with jax.core.eval_context():
+            return _sparse(problem)
+    except NoPatternError as error:
+        warnings.warn(f"{error} The {otherwise.name} path is taken instead.", stacklevel=6)
+        return otherwise
 
-    with jax.core.eval_context():
-        return Sparse(problem)
+
+def _sparse(problem: Problem) -> Algebra:
+    try:
+        from .sparse import Sparse
+
+        algebra = Sparse(problem)
+        is_complete = has_every_entry(algebra, problem)
+    except Exception as error:  # asdex has many ways to fail on an operation or a JAX that is new
+        raise NoPatternError(f"The sparsity pattern cannot be found ({error!s:.200}).") from error
+    if not is_complete:
+        raise NoPatternError("The sparsity pattern that asdex found lacks entries.")
+    return algebra
 
 
 def _looks_sparse(problem: Problem) -> bool:

@@ -87,7 +87,7 @@ class DenseDerivatives(Derivatives):
         return solve
 
 
-@jax.jit  # beside a `lax.top_k`, XLA mislabels a foreign call that has no function of its own
+@jax.jit  # beside the user's `lax.top_k`, XLA mislabels a foreign call with no function of its own
 def _lower_factor(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 

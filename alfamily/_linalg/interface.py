@@ -75,10 +75,20 @@ class Algebra(ABC):
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         """Without `second_order`, no second derivative is taken and H counts as zero."""
 
+    def for_a_verdict(self, problem: Problem, point: Point, here: Derivatives) -> Derivatives:
+        """`here`, without any assumption that it made about the problem's structure."""
+        return here
+
 
 def where_defined(is_fixed: Array, slopes: Array) -> Array:
     """A fixed variable may sit where a slope is infinite, and never needs that slope."""
     return jnp.where(is_fixed, finite_or_zero(slopes), slopes)
+
+
+def firmness(multiplier: Array, slack: Array, most: Array) -> Array:
+    """multiplier/slack: large on an active constraint, and small on an inactive one."""
+    force = jnp.abs(multiplier)
+    return jnp.where(force > 0, force / jnp.maximum(slack, force / most), 0)
 
 
 def holding(held: Array, diagonal: Array) -> Array:

@@ -47,6 +47,11 @@ class Sparse(Algebra):
         jacobian = where_defined(fixed[self.jacobian.columns], jacobian)
         return SparseDerivatives(objective, rows, gradient, jacobian, finite_or_zero(hessian), self)
 
+    def for_a_verdict(self, problem: Problem, point: Point, here: Derivatives) -> Derivatives:
+        """The pattern was checked at other points, and an entry that it lacks may be zero there."""
+        assert isinstance(here, SparseDerivatives)
+        return _WithExactPull(**vars(here), problem=problem, x=point.x)
+
 
 @jax.tree_util.register_dataclass
 @dataclass
@@ -91,6 +96,19 @@ class SparseDerivatives(Derivatives):
             return NewtonStep(step[:n], step[n:], definite)
 
         return solve
+
+
+@dataclass
+class _WithExactPull(SparseDerivatives):
+    problem: Problem
+    x: Array
+
+    def pull(self, w: Array) -> Array:
+        return self.problem.functions.evaluation(_pull)(self.problem, self.x, w)
+
+
+def _pull(problem: Problem, x: Array, w: Array) -> Array:
+    return where_defined(problem.box.fixed, jax.grad(lambda x: w @ problem.values(x)[1])(x))
 
 
 def _transposed(places: Entries) -> Entries:
