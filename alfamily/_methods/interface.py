@@ -31,6 +31,9 @@ class Targets(NamedTuple):
     feasibility: Array
     stationarity: Array
     complementarity: Array
+    """For each row, its multiplier times its slack."""
+    least_product: Array
+    """The least of those, and of their like for the bounds."""
     are_met: Array
     """If so the step will be thrown away, and a costly one may be cut short."""
     feasibility_only: Array | bool = False

@@ -5,6 +5,7 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._drivers.solver import Inputs
@@ -82,7 +83,7 @@ def with_constants(solution: Solution, layout: Layout, constants: list) -> Solut
     """Put back the leaves of x0 that are not variables, which cannot all pass through `jit`."""
     if not constants:
         return solution
-    remaining = iter(constants)
+    remaining = (a.copy() if isinstance(a, np.ndarray) else a for a in constants)
     leaves = [next(remaining) if shape is None else None for shape in layout.shapes]
     return replace(
         solution, x=eqx.combine(solution.x, jax.tree.unflatten(layout.structure, leaves))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.interface import Derivatives, holding
+from .._linalg.interface import Derivatives, firmness, holding
 from .._problem.arrays import all_finite, by_precision, largest, scalar, scattered
 from .._problem.problem import Point, Problem
 
@@ -36,12 +36,11 @@ def negative_curvature(
     """
     x, y = point.x, point.y
     stiff = by_precision(x, double=1e8, single=1e4) * jnp.maximum(1, largest(y))
-    # multiplier/slack is large on an active constraint, small on an inactive one, and about 1
-    # on a weakly active one, which so resists a move without forbidding it.
-    firmness = jnp.where(problem.is_ineq, _ratio(y, -here.rows, stiff), stiff)
-    weights = jnp.where(of_violation, (y != 0) | ~problem.is_ineq, firmness)
+    # A weakly active constraint has a firmness near 1: it resists a move, but does not forbid it.
+    weights = jnp.where(problem.is_ineq, firmness(y, -here.rows, stiff), stiff)
+    weights = jnp.where(of_violation, (y != 0) | ~problem.is_ineq, weights)
     slope = here.gradient + here.pull(y)
-    diagonal = holding(problem.box.fixed, _ratio(slope, problem.box.room(x, -slope), stiff))
+    diagonal = holding(problem.box.fixed, firmness(slope, problem.box.room(x, -slope), stiff))
     size = jnp.where(of_violation, largest(y), largest(here.gradient, y))
     bends = here.hessian_sizes(jnp.ones_like(x))
     size = jnp.maximum(size, largest(bends))
@@ -73,8 +72,3 @@ def negative_curvature(
     return Descent(
         found | (wanted & ~of_violation & jnp.any(inward != 0)), jnp.where(found, direction, inward)
     )
-
-
-def _ratio(multiplier: Array, slack: Array, most: Array) -> Array:
-    force = jnp.abs(multiplier)
-    return jnp.where(force > 0, force / jnp.maximum(slack, force / most), 0)

@@ -5,32 +5,46 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from .._linalg.interface import Derivatives
-from .._problem.arrays import all_finite, by_precision, first_code, largest, select
+from .._problem.arrays import all_finite, by_precision, first_code, largest, select, when
 from .._problem.problem import Point
 from . import nodes
 from .curvature import negative_curvature
+from .evidence import is_least_violation, is_plateau
+from .floor import is_at_the_floor
 from .job import Job
 from .outcome import Outcome
 from .recovery import Findings
 from .run import Ending, Run
 from .status import Status
-from .stopping import assess, violation_slope
+from .stopping import assess
 
 
-def examine(job: Job, run: Run, here: Derivatives) -> tuple[Outcome, Findings]:
+def examine(job: Job, run: Run, here: Derivatives, earlier: Outcome) -> tuple[Outcome, Findings]:
     """`here` is at the run's site, where a restoring run has its violations for multipliers."""
     frame, problem, weighted = run.frame, run.frame.problem(job), run.site
+    here = job.algebra.for_a_verdict(problem, weighted, here)
     weighted = select(frame.restoring, weighted, job.method.refine(problem, weighted, here))
     point = Point(weighted.x, jnp.where(frame.restoring, 0, weighted.y))
     seen = assess(problem, frame.sizes, point, here, job.tol)
 
-    is_optimal = seen.converged & ~frame.restoring
-    is_least_violation = frame.restoring & ~seen.feasible & seen.finite
-    is_least_violation &= violation_slope(problem, point.x, here) <= jnp.sqrt(job.tol)
-    wants_curvature = (is_optimal | is_least_violation) & job.method.second_order
+    is_optimal = seen.converged
+    if job.method.second_order:
+        is_close = (run.ending == Ending.STALLED) & seen.finite & seen.feasible & seen.may_be_noise
+        is_optimal = when(
+            is_close & ~is_optimal,
+            lambda _: is_at_the_floor(problem, frame.sizes, point, here, seen, job.tol),
+            is_optimal,
+        )
+    fall = jnp.where(earlier.residuals.feasibility <= job.tol, seen.fun - earlier.fun, 0)
+    earlier_x, fall = earlier.point.x / frame.scale.variables, fall * frame.scale.objective
+    is_optimal &= ~frame.restoring & ~is_plateau(problem, point, here, earlier_x, fall, job.tol)
+
+    is_stuck = frame.restoring & ~seen.feasible & seen.finite
+    is_stuck &= is_least_violation(problem, point.x, here, job.tol, job.method.second_order)
+    wants_curvature = (is_optimal | is_stuck) & job.method.second_order
     way_off = negative_curvature(problem, weighted, here, frame.restoring, wants_curvature)
 
-    users = frame.scale.to_user(point)
+    users = frame.scale.to_user(Point(point.x, jnp.where(seen.has_slope, point.y, 0)))
     peaks = nodes.search(job, users.x)
     crossing = jnp.max(job.problem.box.lower - job.problem.box.upper)  # traced bounds go unchecked
     unseen = jnp.maximum(crossing, nodes.worst(peaks, users.x))
@@ -39,7 +53,7 @@ def examine(job: Job, run: Run, here: Derivatives) -> tuple[Outcome, Findings]:
     statuses = {
         Status.NOT_FINITE: run.ending == Ending.NOT_FINITE,
         Status.CONVERGED: is_optimal & (violation <= job.tol),
-        Status.INFEASIBLE: is_least_violation & ~way_off.found,
+        Status.INFEASIBLE: is_stuck & ~way_off.found,
         Status.UNBOUNDED: (run.ending == Ending.DIVERGED) & (violation <= job.tol) & is_far,
         Status.MAX_STEPS: run.ending == Ending.MAX_STEPS,
         Status.MAX_SECONDS: run.ending == Ending.MAX_SECONDS,

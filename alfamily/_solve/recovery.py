@@ -9,6 +9,7 @@
 | with a feasible point found | takes up f again, with a higher penalty |
 | at a least violation, for the first time | seeks a feasible point from the user's start |
 | running off through infeasible points | goes back, with a higher penalty |
+| on a plateau, above its best point | starts from that point, with a higher penalty |
 | after many steps | goes on with fresh scaling |
 | stalled, feasible | goes on with fresh scaling |
 """
@@ -135,6 +136,7 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
         (found.has_way_off & (plan.escapes < MOST_ESCAPES), escape),
         ((outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED), stop),
         (ending == Ending.DUE, renew),
+        (ending == Ending.LOST, replace(resume, distance=scalar(WARM, x))),
         *_on_new_nodes(job, plan, outcome, found),
         (plan.restoring & found.feasible_at_nodes, resume),
         (plan.restoring & ~plan.tried_origin, from_origin),

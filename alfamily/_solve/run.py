@@ -39,6 +39,7 @@ class Ending(IntEnum):
     NOT_FINITE = 7
     DUE = 8  # so long that the scale chosen at its start may be out of date
     MAX_SECONDS = 9
+    LOST = 10  # on a plateau, above a feasible point that the run has seen
 
 
 class Frame(eqx.Module):
@@ -59,9 +60,9 @@ class Frame(eqx.Module):
         return replace(job.problem, nodes=self.nodes).scaled(self.scale)
 
     def is_beyond(self, factor: float, x: Array, fun: Array) -> Array:
-        """Whether x or -f is huge beside its size at the user's start."""
-        size = largest(x * (self.scale.variables / self.sizes.variables))
-        return (size > factor) | (fun * self.sizes.objective < -(factor**1.5))
+        """Whether x or -f is huge, both beside its size at the user's start and in their units."""
+        size = largest(x * (self.scale.variables / jnp.maximum(self.sizes.variables, 1)))
+        return (size > factor) | (fun * jnp.minimum(self.sizes.objective, 1) < -(factor**1.5))
 
 
 class Best(eqx.Module):

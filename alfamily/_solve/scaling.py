@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Derivatives
-from .._problem.arrays import by_precision, finite_or_zero, largest, scattered
+from .._problem.arrays import by_precision, epsilon, finite_or_zero, largest, scattered
 from .._problem.box import Box
 from .._problem.problem import Point, Scale
 
 PUSH = 1e-2  # how far a cold start is kept from the bounds, relative to the variable's size
 PROBE = 1e-2  # how far the second look at the slopes is from the start, likewise
+NEGLIGIBLE = 1e-4  # a function's value, beside the way to the zeros of the others
+ALIKE = 0.25  # if no variable is smaller beside the largest, all keep one unit, and their geometry
 FAR_LIMIT = 1e3  # a satisfied inequality is scaled to lie at most this far from its limit
 
 
@@ -48,6 +50,7 @@ def chosen_scale(box: Box, found: Survey, there: Derivatives) -> Scale:
     objective_size, row_sizes = _function_sizes(box, found.lengths, there)
     objective_size = jnp.maximum(found.objective_size, objective_size)
     row_sizes = jnp.maximum(found.row_sizes, row_sizes)
+    row_sizes = jnp.where(row_sizes > 0, row_sizes, 1)  # a value alone may be mere rounding
     row_sizes = jnp.maximum(row_sizes, finite_or_zero(jnp.abs(found.rows)) / FAR_LIMIT)
     return Scale(found.lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
 
@@ -81,19 +84,38 @@ def variable_sizes(box: Box, x: Array, here: Derivatives) -> Array:
     its `reach`: the move that would change one of the functions by that function's whole size.
     """
     magnitude = jnp.abs(x)
-    objective_size = jnp.maximum(jnp.abs(here.objective), largest(here.gradient * magnitude))
-    row_sizes = jnp.maximum(jnp.abs(here.rows), here.row_sizes(magnitude))
+    weights = _inverse_sizes(x, here)
     sensitivity = jnp.maximum(
-        finite_or_zero(jnp.abs(here.gradient) / objective_size),
-        finite_or_zero(here.column_sizes(finite_or_zero(1 / row_sizes))),
+        finite_or_zero(jnp.abs(here.gradient) * weights[-1]),
+        finite_or_zero(here.column_sizes(weights[:-1])),
     )
     reach = 1 / sensitivity
     # A start of zero says nothing, so a reach far above 1 counts, short of what rounding explains.
-    distant = (x == 0) & (reach > 1e5) & (reach < by_precision(x, double=1e14, single=1e6))
+    distant = (reach > 1e5) & (reach < by_precision(x, double=1e14, single=1e6))
+    distant &= magnitude <= 4 * epsilon(x)
     least = jnp.where(distant, reach / 1e3, magnitude)
-    return power_of_two(
-        jnp.minimum(jnp.maximum(least, jnp.minimum(reach, 1)), box.upper - box.lower)
-    )
+    sizes = jnp.minimum(jnp.maximum(least, jnp.minimum(reach, 1)), box.upper - box.lower)
+    is_alike = box.fixed | (sizes >= ALIKE * largest(sizes))
+    return power_of_two(jnp.where(jnp.all(is_alike), largest(sizes), sizes))
+
+
+def _inverse_sizes(x: Array, here: Derivatives) -> Array:
+    """One over the size of each row and of f, or zero where that says nothing about the variables.
+
+    A function that is zero but for rounding says no more than one that is zero. It is known by
+    variables that are all but zero, and a value that is small where another function's is not.
+    """
+
+    def largest_terms(v: Array) -> Array:
+        return jnp.append(here.row_sizes(v), largest(here.gradient * v))
+
+    values = jnp.abs(jnp.append(here.rows, here.objective))
+    terms, slopes = largest_terms(x), largest_terms(jnp.ones_like(x))
+    sizes = jnp.maximum(values, terms)
+    way = jnp.minimum(largest(finite_or_zero(sizes / jnp.where(slopes > 0, slopes, 1))), 1)
+    unit = way * jnp.minimum(slopes, 1)
+    is_rounding = (values < NEGLIGIBLE * unit) & (terms < 4 * epsilon(x) * unit)
+    return jnp.where(is_rounding, 0, finite_or_zero(1 / sizes))
 
 
 def power_of_two(size: Array) -> Array:

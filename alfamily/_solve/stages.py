@@ -129,7 +129,7 @@ def _probe(job: Job, run: Run, record: Record, there: Derivatives) -> Solve:
 
 
 def _review(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
-    outcome, findings = examine(job, run, here)
+    outcome, findings = examine(job, run, here, record.outcome)
     plan = next_plan(job, record.plan, outcome, findings, record.outcome.fun)
     best = select(record.plan.runs == 0, outcome, record.outcome.or_better(outcome, job.tol))
     run = replace(

@@ -7,10 +7,11 @@ from .._linalg.interface import Derivatives
 from .._problem.arrays import by_precision, epsilon, first_code, largest, select
 from .._problem.problem import Point, Problem
 from . import history
+from .evidence import is_plateau, violation_slope
 from .history import History
 from .job import Job
 from .run import Anchor, Best, Ending, Frame, Progress, Run, Stage, Tally
-from .stopping import Assessment, assess, violation_slope
+from .stopping import Assessment, assess
 
 IDLE_STEPS = 20  # steps with no progress of any kind before a run counts as stalled
 RUNS_OFF = 30.0  # the growth of x that, with f falling and the violation not, ends a run
@@ -36,6 +37,10 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
     best = select(seen.finite & improves(candidate, run.best), candidate, run.best)
     progress = select(run.arrived, _progress(problem, run, here, seen), run.progress)
     ending = _ending(job, run, seen, best, progress, report.stalled)
+    if not problem.nodes:  # the best point is only known to be feasible at the nodes
+        fall = (seen.fun - best.fun) * frame.scale.objective
+        is_lost = is_plateau(problem, point, here, best.point.x, fall, job.tol)
+        ending = jnp.where((ending == Ending.CONVERGED) & is_lost, jnp.int32(Ending.LOST), ending)
     entry = History(
         seen.fun,
         seen.residuals.feasibility,

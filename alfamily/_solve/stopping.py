@@ -1,13 +1,15 @@
-"""The stopping test: the one place that decides what `success` means.
+"""The stopping test, which decides what `success` means. `floor.py` has its one exception.
 
 Everything here is in the user's units. With r = ∇f + Jᵀy less the bounds' multipliers:
 
     feasibility       each violation <= tol
-    stationarity      |r_j| <= tol·max(1, |∇f|) + rounding
-    complementarity   each multiplier times its constraint's slack <= tol·max(1, |∇f|) + rounding
+    stationarity      |r_j| <= tol·max(1, the largest term of r_j) + rounding
+    complementarity   y_i·slack_i <= tol·max(1, y_i·the largest term of row i) + rounding
 
-The 1 in these would pass any start of a problem whose gradient is small only because of its
-units. So each test is also made, `UNIT_FREE` times looser, in the problem's own sizes.
+So no variable's slope loosens the test for another. No size counts for more than |∇f|, or huge
+multipliers would pass anything. The 1 would pass any start of a problem whose gradient is small
+only because of its units, so each test is also made, `UNIT_FREE` times looser, in the problem's
+own sizes.
 """
 
 from typing import NamedTuple
@@ -24,7 +26,8 @@ from .._problem.problem import Point, Problem, Scale
 UNIT_FREE = 10.0
 UNIT_FREE_ROWS = 1e3
 ROUNDING = 4.0  # units in the last place, of x and of each term of r
-MOST_ROUNDING = (500.0, 30.0)  # the allowance's limit in multiples of tol, in float64 and float32
+MOST_ROUNDING = {"double": 500.0, "single": 30.0}  # the allowance's limit, in multiples of tol
+CANCELLATION = 25.0  # by which the rounding inside a function may exceed that of its terms
 NEAR_BOUND = 0.1  # a bound gets a multiplier only within this fraction of the variable's length
 
 
@@ -44,10 +47,14 @@ class Assessment(NamedTuple):
     residuals: Residuals
     bound_force: Array
     """The lower bounds' multipliers less the upper bounds'."""
+    has_slope: Array
+    """For each row, whether x can change it. If not, its multiplier means nothing."""
     finite: Array
     feasible: Array
     error: Array
     """The largest ratio of a residual to what the test allows."""
+    may_be_noise: Array
+    """Whether the rows are met, and rounding could be all that is left of the gradient."""
     targets: Targets
 
     @property
@@ -65,73 +72,69 @@ def assess(
     scale = problem.scale
     assert scale is not None
     to_user = 1 / (scale.objective * scale.variables)
-    x, fun, rows = (
-        point.x * scale.variables,
-        here.objective / scale.objective,
-        here.rows / scale.rows,
-    )
-    gradient = here.gradient * to_user
+    x, fun = point.x * scale.variables, here.objective / scale.objective
+    rows = here.rows / scale.rows
+    gradient = jnp.where(problem.box.fixed, 0, here.gradient * to_user)
     slope = (here.gradient + here.pull(point.y)) * to_user
 
     length = typical_length(sizes, x)
-    per_length = 1 / length
     room = problem.box.room(point.x, -slope) * scale.variables
     at_bound = room <= NEAR_BOUND * length
-    stationarity = jnp.where(at_bound, 0, slope)
-    bound_products = jnp.where(at_bound, slope * room, 0)
-    products = (point.y * here.rows)[: problem.n_ineq] / scale.objective
+    stationarity, bound_force = jnp.where(at_bound, 0, slope), jnp.where(at_bound, slope, 0)
+    room = jnp.where(at_bound, room, 0)
+
+    steepest = jnp.maximum(1, largest(gradient))
+    own_size = jnp.maximum(jnp.minimum(1, 1 / sizes.objective), largest(gradient * length))
+    own_size *= UNIT_FREE
+    rounding, most = ROUNDING * epsilon(x), tol * by_precision(x, **MOST_ROUNDING)
+
+    forces = here.column_sizes(point.y) * to_user
+    size = jnp.clip(jnp.maximum(jnp.abs(gradient), forces), 1, steepest)
+    gradient_limit = tol * jnp.minimum(size, own_size / length)
+    noise = rounding * (here.hessian_sizes(point.x) * to_user + forces)
+    gradient_slack = jnp.minimum(noise, most * jnp.maximum(size, 1 / length))
+
+    row_terms = here.row_sizes(jnp.abs(point.x) + epsilon(x)) / scale.rows
+    row_limit = tol * jnp.minimum(1, UNIT_FREE_ROWS * jnp.maximum(1 / sizes.rows, row_terms))
     violations = jnp.abs(problem.violations(rows))
 
-    gradient = jnp.where(problem.box.fixed, 0, gradient)
-    users_size = jnp.maximum(1, largest(gradient))
-    variation = largest(gradient * length)
-    own_size = UNIT_FREE * jnp.maximum(jnp.minimum(1, 1 / sizes.objective), variation)
-    gradient_limit = tol * jnp.minimum(users_size, own_size * per_length)
-    product_limit = tol / margin * jnp.minimum(users_size, own_size)
-    row_limit = tol * jnp.minimum(1, UNIT_FREE_ROWS / sizes.rows)
+    def product_limit(terms: Array) -> Array:
+        limit = tol / margin * jnp.minimum(jnp.clip(terms, 1, steepest), own_size)
+        return limit + jnp.minimum(rounding * terms, most * steepest)
 
-    rounding = ROUNDING * epsilon(x)
-    most = tol * by_precision(x, double=MOST_ROUNDING[0], single=MOST_ROUNDING[1])
-    in_gradient = rounding * (here.hessian_sizes(point.x) + here.column_sizes(point.y)) * to_user
-    gradient_slack = jnp.minimum(in_gradient, most * jnp.maximum(users_size, per_length))
-    product_slack = jnp.minimum(rounding * variation, most * users_size)
+    y = jnp.where(row_terms > 0, point.y * scale.rows / scale.objective, 0)
+    products, on_rows = (y * rows)[: problem.n_ineq], product_limit(jnp.abs(y) * row_terms)
+    on_bounds = product_limit(jnp.abs(slope * x))
 
+    row_error = largest(violations / row_limit)
     error = largest(
         stationarity / (gradient_limit + gradient_slack),
-        bound_products
-        / (product_limit + product_slack + gradient_slack * jnp.where(at_bound, room, 0)),
-        products / (product_limit + product_slack),
-        violations / row_limit,
+        bound_force * room / (on_bounds + gradient_slack * room),
+        products / on_rows[: problem.n_ineq],
+        row_error,
     )
+    loosest = tol * jnp.minimum(steepest, own_size / length) + CANCELLATION * noise
+    least_product = jnp.min(jnp.concatenate([on_rows[: problem.n_ineq], on_bounds]))
     return Assessment(
         fun=fun,
         residuals=Residuals(
-            largest(violations), largest(stationarity), largest(bound_products, products)
+            largest(violations), largest(stationarity), largest(bound_force * room, products)
         ),
-        bound_force=jnp.where(at_bound, slope, 0),
+        bound_force=bound_force,
+        has_slope=row_terms > 0,
         finite=all_finite(fun, rows, slope, x),
         feasible=largest(violations) <= tol,
         error=error,
+        may_be_noise=largest(stationarity / loosest, row_error) <= 1,
         targets=Targets(
-            row_limit * scale.rows,
-            gradient_limit * (scale.objective * scale.variables),
-            product_limit * scale.objective,
-            error <= 1,
+            feasibility=row_limit * scale.rows,
+            stationarity=gradient_limit / to_user,
+            complementarity=on_rows * scale.objective,
+            least_product=least_product * scale.objective,
+            are_met=error <= 1,
         ),
     )
 
 
 def typical_length(sizes: Scale, x: Array) -> Array:
     return jnp.maximum(jnp.abs(x), jnp.minimum(sizes.variables, 1))
-
-
-def violation_slope(problem: Problem, x: Array, here: Derivatives) -> Array:
-    """Zero at a stationary point of the sum of squared violations, over the box.
-
-    It is the fraction of that sum which the best move of one variable, by up to its own size,
-    would remove to first order.
-    """
-    violations = problem.violations(here.rows)
-    slope = here.pull(violations)
-    move = jnp.minimum(problem.box.room(x, -slope), jnp.maximum(1, jnp.abs(x)))
-    return largest(slope * move) / jnp.sum(violations**2)

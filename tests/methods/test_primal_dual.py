@@ -79,7 +79,7 @@ def test_the_fraction_to_the_boundary():
 
 
 def test_the_barrier_falls_superlinearly_to_just_under_the_tolerance():
-    targets = Targets(None, None, jnp.asarray(1.1e-8), False)
+    targets = Targets(None, None, None, jnp.asarray(1.1e-8), False)
     lowered = [schedule.lower_barrier(jnp.asarray(mu), True, targets) for mu in (0.1, 1e-4, 1e-7)]
     assert_allclose(lowered, [0.02, 1e-6, 1e-9])
 

@@ -14,6 +14,7 @@ SHIFT_DECAY = 0.5
 DECAY_GAIN = 0.6  # the decay quickens while all goes well, to reach Newton's own step soon
 NEGLIGIBLE_SHIFT = 1e-14
 LEAST_SHARE = 1e-3
+ALIKE = 0.25  # shares above this are made equal, so that a step keeps a problem's symmetries
 
 
 class Damping(eqx.Module):
@@ -29,6 +30,7 @@ class Damping(eqx.Module):
     def diagonal(self, curvatures: Array) -> Array:
         """Each variable's share of δ. One sharply curved variable must not freeze the others."""
         shares = jnp.sqrt(curvatures / largest(curvatures))
+        shares = jnp.where(shares < ALIKE, shares, 1)
         return self.shift * jnp.where(largest(curvatures) > 0, jnp.maximum(shares, LEAST_SHARE), 1)
 
     def raised(self, hessian_size: Array) -> "Damping":

@@ -26,7 +26,7 @@ def lower_barrier(barrier: Array, keeps_up: Array, targets: Targets) -> Array:
     """μ falls superlinearly to just under the tolerance, and slowly on if need be."""
     fast = barrier * jnp.minimum(BARRIER_FACTOR, jnp.sqrt(barrier))
     wanted = jnp.where(keeps_up, fast, BARRIER_FACTOR_WHILE_INFEASIBLE * barrier)
-    least = jnp.clip(barrier / 10, targets.complementarity / 1e4, targets.complementarity / 11)
+    least = jnp.clip(barrier / 10, targets.least_product / 1e4, targets.least_product / 11)
     return jnp.minimum(barrier, jnp.maximum(wanted, least))
 
 

@@ -1,0 +1,39 @@
+"""Tell a run that stalled at the answer from one that stalled short of it.
+
+Rounding inside a function, or the spacing of the numbers near x, can keep a gradient above the
+stopping test for ever. Its size then says little. Newton's step does, in any units: it is the way
+that is left to go, and it gives the fall in f that is still to be had.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg.interface import Derivatives, firmness, holding
+from .._problem.arrays import by_precision, epsilon, largest
+from .._problem.problem import Point, Problem, Scale
+from .stopping import MOST_ROUNDING, NEAR_BOUND, ROUNDING, Assessment, typical_length
+
+
+def is_at_the_floor(
+    problem: Problem, sizes: Scale, point: Point, here: Derivatives, seen: Assessment, tol: Array
+) -> Array:
+    scale, box, x, y = problem.scale, problem.box, point.x, point.y
+    assert scale is not None
+    length = typical_length(sizes, x * scale.variables) / scale.variables
+    slope = jnp.where(box.fixed, 0, here.gradient + here.pull(y))
+
+    # Along a valley of minima, a slope that passes the stopping test then makes only a short step.
+    shift = seen.targets.stationarity / (NEAR_BOUND * length)
+    room = box.room(x, -slope)
+    diagonal = holding(box.fixed | (room <= 0), shift + jnp.abs(slope) / room)
+    stiff = by_precision(x, double=1e8, single=1e4) * jnp.maximum(1, largest(y))
+    weights = jnp.where(problem.is_ineq, firmness(y, -here.rows, stiff), stiff)
+    step = here.factor(diagonal, weights)(slope, jnp.zeros_like(y), 1e-3)
+
+    slacks = jnp.where(problem.is_ineq & seen.has_slope, jnp.abs(y * here.rows), 0)
+    fall = (largest(slacks) - jnp.sum(slope * step.dx)) / scale.objective
+    fun = jnp.abs(seen.fun)
+    allowed = tol * jnp.clip(fun, 1, by_precision(x, **MOST_ROUNDING))
+    allowed = allowed * jnp.minimum(1, 1 / sizes.objective) + ROUNDING * epsilon(x) * fun
+    is_short = largest(step.dx / length) <= NEAR_BOUND
+    return step.definite & is_short & (fall <= allowed)
