@@ -113,6 +113,7 @@ def one_step(method, problem, x, y, **changes):
     tight = Targets(
         1e-12 * jnp.ones_like(point.y),
         1e-12 * jnp.ones_like(point.x),
+        1e-12 * jnp.ones_like(point.y),
         1e-12 * one,
         jnp.asarray(False),
     )

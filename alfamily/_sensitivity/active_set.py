@@ -1,0 +1,148 @@
+"""Decide which inequalities and bounds are active at an answer, and check the decision.
+
+An answer meets the stopping test and no more, so near a kink neither a multiplier nor a slack is
+zero, and which is the smaller depends on the units. Newton's method does not. It takes the
+conditions of one active set to rounding, and the set is right if every multiplier and slack then
+has its proper sign. Otherwise those with the wrong sign change sides.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._linalg.interface import Derivatives, firmness, holding
+from .._problem.arrays import all_finite, epsilon, largest, scalar, select
+from .._problem.problem import Point, Problem
+from .kkt import System, Units
+
+MOST_ROUNDS = 30
+MOST_NEWTON_STEPS = 8  # on one set; slower than that, the minimum is degenerate
+FAST_FALL = 1e-3  # of the error in one step, after which the next leaves only rounding
+NOISE = 16.0  # units in the last place of a condition's largest term
+
+Conditions = Callable[[Array, Array], tuple]
+"""From x and y: the Lagrangian's gradient and the rows, and perhaps more."""
+
+
+class Active(NamedTuple):
+    sides: Array
+    """1 for a variable that is held at its lower bound, -1 at its upper, and 0 for a free one."""
+    rows: Array
+
+    @property
+    def free(self) -> Array:
+        return self.sides == 0
+
+
+class _Round(NamedTuple):
+    point: Point
+    active: Active
+    error: Array
+    """How far the conditions were from holding before the last step; NaN for a new set."""
+    first_error: Array
+    steps: Array
+    stalls: Array
+    rounds: Array
+    is_settled: Array
+
+
+def settle(
+    problem: Problem,
+    conditions: Conditions,
+    here: Derivatives,
+    point: Point,
+    force: Array,
+    ok: Array,
+) -> tuple[Point, Active, Array]:
+    """The polished point, its active set, and whether that passed the check.
+
+    `here` and the bounds' `force` are at `point`. Without `ok`, or if the check fails, the point
+    comes back as it was, with a guess at the set.
+    """
+    guess, box = _guess(problem, here, point, force), problem.box
+    unknown, none = scalar(jnp.nan, point.x), jnp.int32(0)
+
+    def goes_on(now: _Round) -> Array:
+        return ok & ~now.is_settled & (now.steps < MOST_NEWTON_STEPS) & (now.rounds < MOST_ROUNDS)
+
+    def next_round(now: _Round) -> _Round:
+        # Not quite on the bound, where a second derivative may be infinite.
+        bound = jnp.where(now.active.sides > 0, box.lower, box.upper)
+        beside = bound + epsilon(bound) ** 0.5 * (point.x - bound)
+        x = jnp.where(now.active.free, now.point.x, beside)
+        start = Point(x, jnp.where(now.active.rows, now.point.y, 0))
+        moved, active, error = _newton(problem, conditions, here, start, now.active)
+
+        first_error = jnp.where(now.steps == 0, error, now.first_error)
+        stalls = now.stalls + (error > now.error / 2).astype(jnp.int32)
+        is_noise = (stalls >= 2) & (error <= 10 * first_error)
+        is_settled = (error == 0) | (error <= FAST_FALL * now.error) | is_noise
+        is_settled &= all_finite(moved.x, moved.y)
+        rounds = now.rounds + 1
+        same = _Round(moved, active, error, first_error, now.steps + 1, stalls, rounds, is_settled)
+        other = _Round(now.point, active, unknown, unknown, none, none, rounds, jnp.asarray(False))
+        is_same = jnp.all(active.sides == now.active.sides) & jnp.all(
+            active.rows == now.active.rows
+        )
+        return select(is_same, same, other)
+
+    first = _Round(point, guess, unknown, unknown, none, none, none, jnp.asarray(False))
+    last = lax.while_loop(goes_on, next_round, first)
+    return *select(last.is_settled, (last.point, last.active), (point, guess)), last.is_settled
+
+
+def _guess(problem: Problem, here: Derivatives, point: Point, force: Array) -> Active:
+    """Tapia's indicator: Newton's step on `multiplier·slack = 0` removes one of the two."""
+    box, y = problem.box, point.y
+    units = Units.balancing(here, ~box.fixed, (y != 0) | ~problem.is_ineq)
+    room, most = box.room(point.x, -force), units.row_weights
+    diagonal = holding(box.fixed, firmness(force, room, 1 / (epsilon(y) * units.variables) ** 2))
+    weights = jnp.where(problem.is_ineq, firmness(y, -here.rows, most), most)
+    solve = units.factor(here, diagonal, weights, epsilon(y) ** 0.5)
+    step = solve(here.gradient + here.pull(y), here.rows, epsilon(y) ** 0.35)
+    side = jnp.where(force > 0, 1, -1).astype(y.dtype)
+    is_held = box.fixed | ((force != 0) & ((-side * step.dx > room / 2) | (room == 0)))
+    return Active(jnp.where(is_held, side, 0), ~problem.is_ineq | (y + step.dy > y / 2))
+
+
+def _newton(
+    problem: Problem, conditions: Conditions, here: Derivatives, point: Point, active: Active
+) -> tuple[Point, Active, Array]:
+    """One step on the conditions of a set: where it ends, the set there, and the error before."""
+    box, x, y = problem.box, point.x, point.y
+    # This shift keeps rounding from driving the step along a valley of minima.
+    system = System(here, active.free, active.rows, least_shift=epsilon(x) ** 0.5)
+    (slope, rows, *_), change = jax.linearize(conditions, x, y)
+    slope_noise = jnp.abs(here.gradient) + here.hessian_sizes(x) + here.column_sizes(y)
+    row_noise = NOISE * epsilon(x) * (here.row_sizes(x) + jnp.abs(rows))
+    noise = system.factors * system.joined(NOISE * epsilon(x) * slope_noise, row_noise)
+
+    def beyond_noise(balanced: Array) -> Array:
+        return largest(jnp.maximum(jnp.abs(balanced) - noise, 0))
+
+    residual = system.joined(slope, rows)
+    error = beyond_noise(system.factors * residual)
+    enough = jnp.maximum(largest(noise), epsilon(x) ** 0.5 * error)
+    step, left = system.least_squares(system.matrix(change), -residual, enough)
+    dx, dy = system.parts(step)
+    d_slope, d_rows, *_ = change(dx, dy)
+
+    # With no solution, the set has a row too many, or lacks the first limit that the step meets.
+    has_solution = beyond_noise(left) <= error / 100
+    row_error = largest(left[x.size :]) / system.units.rows
+    row_noise += NOISE * epsilon(x) * here.row_sizes(dx)
+    is_slack = ~has_solution & (rows + d_rows < -row_noise - row_error / 2)
+    crosses_row = ~active.rows & (rows + d_rows > row_noise + 2 * row_error)
+    room = box.room(x, dx)
+    crosses_bound = active.free & (jnp.abs(dx) > room + NOISE * epsilon(x) * jnp.abs(x))
+    at_row = jnp.where(crosses_row, jnp.where(rows < 0, -rows / d_rows, 0), jnp.inf)
+    at_bound = jnp.where(crosses_bound, room / jnp.abs(dx), jnp.inf)
+    reach = jnp.where(has_solution, 1, jnp.min(jnp.concatenate([at_row, at_bound]), initial=1))
+
+    lets_go = (active.sides * (slope + d_slope) < 0) & ~box.fixed
+    sides = jnp.where(at_bound <= reach, -jnp.sign(dx), jnp.where(lets_go, 0, active.sides))
+    stays = active.rows & ~(problem.is_ineq & ((y + dy < 0) | is_slack))
+    return Point(box.clip(x + dx), y + dy), Active(sides, stays | (at_row <= reach)), error
