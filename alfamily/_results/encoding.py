@@ -1,0 +1,133 @@
+"""A result as a JSON tree beside named arrays, and back. No code is stored.
+
+The tree is made of one-entry objects: `{"array": member}`, `{"value": a JSON scalar}`,
+`{"list" | "tuple": [nodes]}`, `{"dict" | "ordered": [[key, node]]}`, or
+`{name of a class below: {field: node}}`.
+"""
+
+import dataclasses
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._evaluation.partition import bits_if_key, is_key
+from .._solve.history import History
+from .._solve.stopping import Residuals
+from .archive import Archive, UnreadableError
+from .runs import MultistartResult
+from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
+
+DEEPEST = 100  # containers within containers
+_ROOTS = (Solution, MultistartResult)
+_CLASSES = {
+    cls.__name__: cls
+    for cls in (*_ROOTS, ActiveSet, Constraints, History, Multipliers, Residuals, Stats)
+}
+_SCALARS = (str, int, float, bool, type(None))
+_NOT_STORED = "_is_compiled"  # the manifest has it, where an older reader passes over it
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self.keys: dict[str, str] = {}
+        """For each array that holds the bits of random keys, the name of their generator."""
+
+    def __call__(self, node: Any, depth: int = 0) -> dict:
+        if depth > DEEPEST:
+            raise ValueError(f"The result is nested more than {DEEPEST} deep, too deep to save.")
+        kind, depth = type(node), depth + 1
+        if eqx.is_array(node):
+            self.arrays[name := f"array{len(self.arrays)}"] = np.asarray(bits_if_key(node))
+            if is_key(node):
+                self.keys[name] = str(jax.random.key_impl(node))
+            return {"array": name}
+        if kind in _CLASSES.values():
+            return {
+                kind.__name__: {name: self(getattr(node, name), depth) for name in _fields(kind)}
+            }
+        if kind in (list, tuple):
+            return {kind.__name__: [self(item, depth) for item in node]}
+        if kind is dict and all(isinstance(key, _SCALARS) for key in node):
+            return {"dict": [[key, self(item, depth)] for key, item in node.items()]}
+        if isinstance(node, _SCALARS):
+            return {"value": node}
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+        if children and children[0][1] is node:  # a function, or the like
+            return {"value": None}
+        named = ((jax.tree_util.keystr(at, simple=True), child) for at, child in children)
+        return {"ordered": [[name, self(child, depth)] for name, child in named]}
+
+
+class Decoder(NamedTuple):
+    archive: Archive
+    keys: dict
+    is_compiled: bool
+
+    def result(self, root: Any) -> Any:
+        if not (isinstance(root, dict) and any(cls.__name__ in root for cls in _ROOTS)):
+            raise UnreadableError("it holds neither a Solution nor a MultistartResult")
+        return self(root)
+
+    def __call__(self, node: Any, depth: int = 0) -> Any:
+        if depth > DEEPEST:
+            raise UnreadableError(f"its manifest is nested more than {DEEPEST} deep")
+        match next(iter(node.items())) if isinstance(node, dict) and len(node) == 1 else None:
+            case "array", name:
+                return self._array(name)
+            case "value", value if isinstance(value, _SCALARS):
+                return value
+            case "list" | "tuple" as kind, list(items):
+                return (list if kind == "list" else tuple)([self(a, depth + 1) for a in items])
+            case "dict" | "ordered" as kind, list(pairs) if all(map(_is_pair, pairs)):
+                found = [(key, self(item, depth + 1)) for key, item in pairs]
+                return (dict if kind == "dict" else OrderedDict)(found)
+            case kind, dict(stored) if kind in _CLASSES:
+                return self._instance(_CLASSES[kind], stored, depth + 1)
+            case _:
+                raise UnreadableError("its manifest has a part of an unknown form")
+
+    def _array(self, name: Any) -> Any:
+        array = self.archive.array(name)
+        if name in self.keys:
+            try:
+                return jax.random.wrap_key_data(jax.device_put(array), impl=str(self.keys[name]))
+            except (TypeError, ValueError):
+                raise UnreadableError(f"its member {name!r:.40} is not a random key") from None
+        fits = array.dtype.kind in "biufc" and array.dtype.isnative and array.dtype.char not in "gG"
+        fits = fits and jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+        return jax.device_put(array) if fits else array.copy()
+
+    def _instance(self, cls: type, stored: dict, depth: int) -> Any:
+        expected = _fields(cls)
+        if set(stored) != set(expected):
+            raise UnreadableError(f"its {cls.__name__} has other fields than {', '.join(expected)}")
+        fields = {name: self(item, depth) for name, item in stored.items()}
+        for name, kind in expected.items():
+            if not _is_a(fields[name], kind):
+                raise UnreadableError(f"its {cls.__name__}.{name} is of the wrong type")
+        if cls is Solution and len({np.shape(fields[k]) for k in ("fun", "status", "success")}) > 1:
+            raise UnreadableError("the arrays of its Solution are for batches of different sizes")
+        if cls is Stats:
+            fields[_NOT_STORED] = jax.device_put(
+                np.full(np.shape(fields["steps"]), self.is_compiled)
+            )
+        return cls(**fields)
+
+
+def _fields(cls: type) -> dict[str, Any]:
+    return {f.name: f.type for f in dataclasses.fields(cls) if f.name != _NOT_STORED}
+
+
+def _is_pair(pair: Any) -> bool:
+    return isinstance(pair, list) and len(pair) == 2 and isinstance(pair[0], _SCALARS)
+
+
+def _is_a(value: Any, annotation: Any) -> bool:
+    if annotation is jax.Array:
+        return eqx.is_array(value) or isinstance(value, int | float)
+    is_checked = annotation in (str, History | None, *_CLASSES.values())
+    return not is_checked or isinstance(value, annotation)
