@@ -1,7 +1,6 @@
 """SciPy's forms of bounds and constraints, as limits on the values of functions."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,13 +9,13 @@ import scipy.sparse
 from jax import Array
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from .functions import Adapter
+from .functions import Adapter, Function
 
 
 class Limited(NamedTuple):
     """`low <= function(x) <= high`."""
 
-    function: Callable
+    function: Function
     low: np.ndarray
     high: np.ndarray
 
@@ -33,11 +32,15 @@ class Limited(NamedTuple):
         return np.flatnonzero((self.high < np.inf) & (self.low != self.high))
 
     def ineq(self, x: Array) -> tuple[Array, Array]:
-        values, below, above = self.function(x), self.from_below, self.from_above
+        values, below, above = self.function.in_jax(x), self.from_below, self.from_above
         return self.low[below] - values[below], values[above] - self.high[above]
 
     def eq(self, x: Array) -> Array:
-        return self.function(x)[self.equal] - self.low[self.equal]
+        return self.function.in_jax(x)[self.equal] - self.low[self.equal]
+
+    def as_slsqp_does(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The multipliers of the equalities and of the inequalities, with SLSQP's signs."""
+        return -v[self.equal], np.maximum(np.r_[-v[self.from_below], v[self.from_above]], 0)
 
     def multipliers(self, ineq: tuple[Array, Array], eq: Array) -> np.ndarray:
         """One for each value, with the sign that they have in `f + v·function`."""
@@ -52,13 +55,14 @@ def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         bounds = Bounds()
     elif not isinstance(bounds, Bounds):
-        pairs = [
-            (-np.inf if low is None else low, np.inf if high is None else high)
-            for low, high in bounds
-        ]
+        pairs = [(_number(low, -np.inf), _number(high, np.inf)) for low, high in bounds]
         low, high = np.array(pairs, float).reshape(-1, 2).T
         return _limits("bounds", low, high, n)
     return _limits("bounds", bounds.lb, bounds.ub, n)
+
+
+def _number(limit: Any, otherwise: float) -> float:
+    return otherwise if limit is None else float(np.asarray(limit).item())
 
 
 def read_constraints(constraints: Any, adapter: Adapter) -> list[Limited]:
@@ -71,9 +75,9 @@ def _read_one(constraint: Any, adapter: Adapter) -> Limited:
     if isinstance(constraint, dict):
         constraint = _from_dict(constraint)
     if isinstance(constraint, LinearConstraint):
-        function, size = _product(constraint.A, adapter.x0.size), constraint.A.shape[0]
+        function = _product(constraint.A, adapter.x0.size)
     elif isinstance(constraint, NonlinearConstraint):
-        function, size = adapter.wrap(constraint.fun, constraint.jac)
+        function = adapter.wrap(constraint.fun, constraint.jac)
     else:
         raise TypeError(
             f"A constraint must be a dict, a LinearConstraint or a NonlinearConstraint, "
@@ -85,7 +89,8 @@ def _read_one(constraint: Any, adapter: Adapter) -> Limited:
             OptimizeWarning,
             stacklevel=5,
         )
-    return Limited(function, *_limits("a constraint's limits", constraint.lb, constraint.ub, size))
+    limits = _limits("a constraint's limits", constraint.lb, constraint.ub, function.size)
+    return Limited(function, *limits)
 
 
 def _from_dict(constraint: dict) -> NonlinearConstraint:
@@ -100,15 +105,20 @@ def _from_dict(constraint: dict) -> NonlinearConstraint:
     return NonlinearConstraint(lambda x: fun(x, *args), 0, 0 if kind == "eq" else np.inf, with_args)
 
 
-def _product(matrix: Any, n: int) -> Callable:
+def _product(matrix: Any, n: int) -> Function:
     if matrix.shape[1] != n:
         raise ValueError(
             f"A LinearConstraint has {matrix.shape[1]} columns, but x0 has {n} entries."
         )
-    if not scipy.sparse.issparse(matrix):
-        return lambda x: jnp.asarray(np.asarray(matrix, float)) @ x
-    entries = scipy.sparse.coo_array(matrix, dtype=float)
-    return lambda x: jnp.zeros(matrix.shape[0]).at[entries.row].add(entries.data * x[entries.col])
+    size, entries = matrix.shape[0], scipy.sparse.coo_array(matrix, dtype=float)
+
+    def in_jax(x: Array) -> Array:
+        if scipy.sparse.issparse(matrix):
+            return jnp.zeros(size).at[entries.row].add(entries.data * x[entries.col])
+        return jnp.asarray(np.asarray(matrix, float)) @ x
+
+    values = entries.tocsr().dot
+    return Function(size, in_jax, values, lambda _: entries.toarray(), lambda *_: 0, is_traced=True)
 
 
 def _limits(name: str, low: Any, high: Any, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,8 @@ from .._entry.minimize import minimize
 from .._results.solution import Solution
 from .._solve.history import History
 from .constraints import Limited, read_bounds, read_constraints
-from .functions import Adapter
+from .functions import Adapter, unless_negligible
+from .landing import End, land
 
 TOL_WITH_DIFFERENCES = 1e-6
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it
@@ -49,7 +50,7 @@ def scipy_method(
 ) -> OptimizeResult:
     """A `method=` for `scipy.optimize.minimize`. It solves in float64, whatever JAX's settings.
 
-    A function that JAX can trace gets exact derivatives. Any other is called with NumPy arrays,
+    A function written in JAX gets exact derivatives. Any other is called with NumPy arrays,
     and differentiated by its `jac` or by finite differences. `options` takes `maxiter`, `disp`,
     and `method` for one of this library's methods.
 
@@ -73,28 +74,34 @@ def scipy_method(
         )
     x0 = np.atleast_1d(np.asarray(x0, float))
     lower, upper = read_bounds(bounds, x0.size)
-    adapter = Adapter(x0, lower, upper)
+    adapter, max_steps = Adapter(x0, lower, upper), 1000 if maxiter is None else int(maxiter)
     with jax.enable_x64(True):
-        gradient = (lambda x: jac(x, *args)) if callable(jac) else None
-        objective, _ = adapter.wrap(
-            lambda x: fun(x, *args), gradient, _hessian_product(hess, hessp, args)
-        )
+        value, gradient = _Counted(fun, args), _Counted(jac, args) if callable(jac) else None
+        objective = adapter.wrap(value, gradient, _hessian(hess, hessp, args))
         limited = read_constraints(constraints, adapter)
         watcher = _Watcher(callback)
         solution = minimize(
-            objective,
+            objective.in_jax if objective.is_traced else unless_negligible(objective.in_jax),
             x0,
             ineq=lambda x: [c.ineq(x) for c in limited],
             eq=lambda x: [c.eq(x) for c in limited],
             bounds=None if bounds is None else (lower, upper),
             method=method,
             tol=TOL_WITH_DIFFERENCES if tol is None and adapter.uses_differences else tol,
-            max_steps=1000 if maxiter is None else int(maxiter),
+            max_steps=max_steps,
             verbose=False if callback is None else watcher,
             compile="functions",
         )
-        result = _result(solution, limited, has_bounds=bounds is not None)
-        result.jac = adapter.gradient(objective, result.x)
+        end, steps = _end(solution, limited), int(solution.stats.steps)
+        if solution.success and steps < max_steps and not watcher.has_stopped:
+            landed = land(objective, limited, adapter.limits, end)
+            end, steps = landed, steps + (landed is not end)
+            if callback is not None:
+                watcher.show(steps, end.x, end.fun, end.violation)
+        result = _result(solution, end, limited, has_bounds=bounds is not None)
+        result.update(nit=steps, jac=np.array(objective.jacobian(end.x))[0])
+    if not objective.is_traced:
+        result.update(nfev=value.calls, njev=gradient.calls if gradient else result.njev)
     if watcher.has_stopped:
         result.update(
             success=False, status=STOPPED_BY_CALLBACK, message="`callback` asked to stop."
@@ -104,10 +111,21 @@ def scipy_method(
     return result
 
 
-def _hessian_product(hess: Any, hessp: Any, args: tuple) -> Callable | None:
+class _Counted:
+    def __init__(self, function: Callable, args: tuple) -> None:
+        self.function, self.args, self.calls = function, args, 0
+
+    def __call__(self, x: Any) -> Any:
+        self.calls += 1
+        return self.function(x, *self.args)
+
+
+def _hessian(hess: Any, hessp: Any, args: tuple) -> Callable | None:
     if callable(hess):
-        return lambda x, direction: hess(x, *args) @ direction
-    return (lambda x, direction: hessp(x, direction, *args)) if callable(hessp) else None
+        return lambda x: hess(x, *args) @ np.eye(x.size)  # it may return a `LinearOperator`
+    if callable(hessp):
+        return lambda x: [hessp(x.copy(), direction, *args) for direction in np.eye(x.size)]
+    return None
 
 
 class _Watcher:
@@ -121,12 +139,13 @@ class _Watcher:
             self.parameters = {}
 
     def __call__(self, step: int, entry: History) -> bool:
+        return self.show(step, entry.x, float(entry.fun), float(entry.feasibility))
+
+    def show(self, step: int, x: Any, fun: float, violation: float) -> bool:
         if step <= self.last_step:
             return False
-        self.last_step, x = step, np.array(entry.x)
-        state = OptimizeResult(
-            x=x, fun=float(entry.fun), nit=step, constr_violation=float(entry.feasibility)
-        )
+        self.last_step, x = step, np.array(x)
+        state = OptimizeResult(x=x, fun=fun, nit=step, constr_violation=violation)
         required = [
             p
             for p in self.parameters.values()
@@ -144,22 +163,29 @@ class _Watcher:
         return self.has_stopped
 
 
-def _result(solution: Solution, limited: list[Limited], has_bounds: bool) -> OptimizeResult:
-    y, stats = jax.tree.map(np.asarray, (solution.multipliers, solution.stats))
+def _end(solution: Solution, limited: list[Limited]) -> End:
+    y, residuals = jax.tree.map(np.asarray, solution.multipliers), solution.residuals
     v = [c.multipliers(ineq, eq) for c, ineq, eq in zip(limited, y.ineq, y.eq, strict=True)]
+    figures = (solution.fun, residuals.feasibility, residuals.stationarity)
+    return End(np.array(solution.x), [*v, y.upper - y.lower], *map(float, figures))
+
+
+def _result(
+    solution: Solution, end: End, limited: list[Limited], has_bounds: bool
+) -> OptimizeResult:
+    by_kind = [c.as_slsqp_does(v) for c, v in zip(limited, end.v, strict=False)]
     return OptimizeResult(
-        x=np.array(solution.x),
-        fun=float(solution.fun),
+        x=end.x,
+        fun=end.fun,
         success=bool(solution.success),
         status=int(solution.status),
         message=solution.message,
-        nit=int(stats.steps),
-        nfev=int(stats.function_evaluations),
-        njev=int(stats.gradient_evaluations),
-        nhev=int(stats.hessian_evaluations),
-        maxcv=float(solution.residuals.feasibility),
-        constr_violation=float(solution.residuals.feasibility),
-        optimality=float(solution.residuals.stationarity),
-        v=v + [y.upper - y.lower] * has_bounds,
-        multipliers=np.concatenate([[], *(-eq for eq in y.eq), *jax.tree.leaves(y.ineq)]),
+        nfev=int(solution.stats.function_evaluations),
+        njev=int(solution.stats.gradient_evaluations),
+        nhev=int(solution.stats.hessian_evaluations),
+        maxcv=end.violation,
+        constr_violation=end.violation,
+        optimality=end.stationarity,
+        v=end.v if has_bounds else end.v[:-1],
+        multipliers=np.concatenate([[], *(eq for eq, _ in by_kind), *(g for _, g in by_kind)]),
     )
