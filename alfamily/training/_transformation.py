@@ -13,10 +13,11 @@ from .._methods.multiplier import MultiplierMethod
 from .._methods.phr import PHR
 from .._methods.smoothed_sip import SmoothedSIP
 from .._problem.arrays import select
-from .._problem.layout import Layout
+from .._problem.layout import Layout, is_traced
 from .._problem.options import require_positive
 from . import _values
-from ._control import Control, adapt_penalty, smooth
+from ._control import WINDOW, Control, adapt_penalty, smooth
+from ._optimizers import check_surroundings, forgetting, learns_curvature, states_of
 
 
 @jax.tree_util.register_static
@@ -61,7 +62,7 @@ def constrained(
     leaves its multiplier as it was.
 
     Args:
-        optimizer: Updates the parameters.
+        optimizer: Updates the parameters. Put any wrapper, such as `optax.MultiSteps`, around this.
         ineq: Example values, any pytree of arrays, that give the inequalities' shapes.
         eq: Likewise for the equalities.
         penalty: The penalty ρ, or a schedule for it.
@@ -82,7 +83,7 @@ def constrained(
     for name, value in (("penalty", penalty), ("multiplier_rate", multiplier_rate)):
         if not callable(value) and not hasattr(value, "update"):
             require_positive(name, value)
-    if proportional_gain != 0:
+    if is_traced(proportional_gain) or proportional_gain != 0:
         require_positive("proportional_gain", proportional_gain)
 
     examples = _values.as_arrays((ineq, eq))
@@ -124,10 +125,10 @@ def constrained(
         rho = state.penalty * old.growth
         ascent = values if has_own_optimizer else rho * values
         change, dual_state = dual.update(-ascent, state.multiplier_optimizer, old.multipliers)
-        smoothed = smooth(old, values)
-        moved = (old.multipliers + change + proportional_gain * (smoothed - old.smoothed)).astype(
-            dtype
-        )
+        smoothed, steps = smooth(old, values), jnp.asarray(optax.safe_increment(state.steps))
+        change += proportional_gain * (smoothed - old.smoothed)
+        period = WINDOW if learns_curvature(state.inner) else 1
+        moved = old.multipliers + jnp.where(steps % period == 0, period * change, 0).astype(dtype)
         new = old._replace(
             multipliers=jnp.where(is_ineq, jnp.maximum(moved, 0), moved), smoothed=smoothed
         )
@@ -135,10 +136,14 @@ def constrained(
             new = adapt_penalty(new, jnp.where(is_ineq & (new.multipliers == 0), 0, values))
 
         updates, inner = primal.update(updates, state.inner, params, **extra)
-        steps = jnp.asarray(optax.safe_increment(state.steps))
         control = select(seen & jnp.isfinite(moved), new, old)
+        new_penalty = penalty_at(steps - steps % period)
+        has_changed = (control.multipliers != old.multipliers) | (
+            new_penalty * control.growth != rho
+        )
+        inner = forgetting(jnp.any(has_changed), inner)
         return updates, ConstrainedState(
-            inner, steps, penalty_at(steps), control, dual_state, constraints
+            inner, steps, new_penalty, control, dual_state, constraints
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
@@ -168,6 +173,7 @@ def penalty(
         eq_proxy: Likewise.
     """
     own = _own_state(state)
+    check_surroundings(state, own, by_index=ineq_index is not None or eq_index is not None)
     constraints, control = own.constraints, own.control
     dtype, split = control.multipliers.dtype, constraints.ineq.size
     kinds = (
@@ -218,8 +224,7 @@ def multipliers(state: optax.OptState) -> TrainingMultipliers:
 
 
 def _own_state(state: optax.OptState) -> ConstrainedState:
-    leaves = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ConstrainedState))
-    found = [leaf for leaf in leaves if isinstance(leaf, ConstrainedState)]
+    found = states_of(ConstrainedState, state)
     if len(found) != 1:
         raise ValueError(
             f"The state must come from an optimiser with one al.training.constrained, "

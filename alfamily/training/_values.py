@@ -25,7 +25,8 @@ def as_arrays(tree: Any) -> Any:
 def read(name: str, given: Any, index: Any, layout: Layout, dtype: Any) -> Values:
     if given is None and layout.size:
         raise ValueError(
-            f"The optimiser was built with {name}=, so {name}= must be given here too."
+            f"The optimiser was built with {name}=, so {name}= must be given here too. If an Optax "
+            "wrapper drops it, put that wrapper inside: constrained(wrapper(optimizer), ...)."
         )
     leaves, structure = jax.tree.flatten(as_arrays(given))
     if structure != layout.structure:

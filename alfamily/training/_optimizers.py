@@ -1,0 +1,62 @@
+"""The Optax optimisers and wrappers that need care, known by their states."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+_LINE_SEARCHES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
+_DROP_THE_VALUES = {
+    optax.LookaheadState: "optax.lookahead",
+    optax.contrib.SAMState: "optax.contrib.sam",
+    optax.contrib.SplitRealAndImaginaryState: "optax.contrib.split_real_and_imaginary",
+}
+
+
+def states_of(kind: Any, state: optax.OptState) -> list:
+    leaves = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+
+
+def check_surroundings(state: optax.OptState, own: Any, by_index: bool) -> None:
+    """`own` is the state of `constrained`, somewhere in `state`."""
+
+    def is_inside(kind: type) -> bool:
+        return any(states_of(type(own), each) for each in states_of(kind, state))
+
+    for kind, name in _DROP_THE_VALUES.items():
+        if is_inside(kind):
+            _refuse(f"{name} does not pass on the constraints' values", f"{name}(optimizer, ...)")
+    if by_index and is_inside(optax.MultiStepsState):
+        _refuse(
+            "optax.MultiSteps keeps only the last update of each round, so the other minibatches' "
+            "multipliers would never move",
+            "optax.MultiSteps(optimizer, k)",
+        )
+    if learns_curvature(state) and not learns_curvature(own):
+        _refuse("L-BFGS must be told when the multipliers change", "optax.lbfgs()")
+
+
+def _refuse(cause: str, inner: str) -> None:
+    raise ValueError(f"{cause}. Put it inside: al.training.constrained({inner}, ...).")
+
+
+def learns_curvature(state: optax.OptState) -> bool:
+    """Such an optimiser would take a change in the objective for curvature, and grind to a halt."""
+    return bool(states_of(optax.ScaleByLBFGSState, state))
+
+
+def forgetting(has_changed: Array, state: optax.OptState) -> optax.OptState:
+    """The state, without what it knew of the objective before the multipliers changed."""
+
+    def forget(node: Any) -> Any:
+        if isinstance(node, optax.ScaleByLBFGSState):
+            return jax.tree.map(lambda a: jnp.where(has_changed, jnp.zeros_like(a), a), node)
+        if isinstance(node, _LINE_SEARCHES):  # so `optax.value_and_grad_from_state` evaluates anew
+            return node._replace(value=jnp.where(has_changed, jnp.inf, node.value))
+        return node
+
+    kinds = (optax.ScaleByLBFGSState, *_LINE_SEARCHES)
+    return jax.tree.map(forget, state, is_leaf=lambda node: isinstance(node, kinds))
