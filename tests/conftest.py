@@ -16,3 +16,10 @@ def _forget_compilations():
     """All of them together would use up the memory mappings that Linux allows a process."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Runs a test in each precision, with JAX's setting to match."""
+    with jax.enable_x64(request.param == "float64"):
+        yield jax.numpy.dtype(request.param)

@@ -26,7 +26,7 @@ def host_call(function: Callable[..., Any], results: Any, *arguments: Any) -> An
     wanted, result_structure = jax.tree.flatten(results)
 
     def fill(_context: Any, outputs: list, *inputs: Any) -> None:
-        found = function(*jax.tree.unflatten(structure, map(np.array, inputs)))
+        found = function(*jax.tree.unflatten(structure, [np.asarray(a).copy() for a in inputs]))
         for output, value in zip(outputs, result_structure.flatten_up_to(found), strict=True):
             np.asarray(output)[...] = np.reshape(value, output.shape)
 

@@ -39,6 +39,8 @@ class Active(NamedTuple):
 
 class _Round(NamedTuple):
     point: Point
+    checked: Point
+    """The last point at which the conditions were evaluated, and were finite."""
     active: Active
     error: Array
     """How far the conditions were from holding before the last step; NaN for a new set."""
@@ -64,6 +66,7 @@ def settle(
     """
     guess, box = _guess(problem, here, point, force), problem.box
     unknown, none = scalar(jnp.nan, point.x), jnp.int32(0)
+    first = _Round(point, point, guess, unknown, unknown, none, none, none, jnp.asarray(False))
 
     def goes_on(now: _Round) -> Array:
         return ok & ~now.is_settled & (now.steps < MOST_NEWTON_STEPS) & (now.rounds < MOST_ROUNDS)
@@ -80,18 +83,19 @@ def settle(
         stalls = now.stalls + (error > now.error / 2).astype(jnp.int32)
         is_noise = (stalls >= 2) & (error <= 10 * first_error)
         is_settled = (error == 0) | (error <= FAST_FALL * now.error) | is_noise
-        is_settled &= all_finite(moved.x, moved.y)
-        rounds = now.rounds + 1
-        same = _Round(moved, active, error, first_error, now.steps + 1, stalls, rounds, is_settled)
-        other = _Round(now.point, active, unknown, unknown, none, none, rounds, jnp.asarray(False))
+        # A step can land just where autodiff gives NaN, as it does for a squared norm at zero.
+        has_landed = jnp.isnan(error) & (now.steps > 0) & all_finite(start.x, start.y)
+        checked, is_settled = select(has_landed, now.checked, start), is_settled | has_landed
+        steps, rounds = now.steps + 1, now.rounds + 1
+        same = _Round(moved, checked, active, error, first_error, steps, stalls, rounds, is_settled)
+        other = first._replace(point=now.point, active=active, rounds=rounds)
         is_same = jnp.all(active.sides == now.active.sides) & jnp.all(
             active.rows == now.active.rows
         )
         return select(is_same, same, other)
 
-    first = _Round(point, guess, unknown, unknown, none, none, none, jnp.asarray(False))
     last = lax.while_loop(goes_on, next_round, first)
-    return *select(last.is_settled, (last.point, last.active), (point, guess)), last.is_settled
+    return *select(last.is_settled, (last.checked, last.active), (point, guess)), last.is_settled
 
 
 def _guess(problem: Problem, here: Derivatives, point: Point, force: Array) -> Active:

@@ -89,3 +89,14 @@ def test_a_failed_write_leaves_the_old_file(solution, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         al.save(tmp_path / "answer", solution)
     assert al.load(tmp_path / "answer").fun == solution.fun and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_model_that_holds_random_keys(tmp_path):
+    class Noisy(eqx.Module):
+        weights: jax.Array
+        keys: jax.Array
+
+    start = Noisy(jnp.zeros(2), jax.random.split(jax.random.key(7, impl="rbg")))
+    al.save(tmp_path / "model", al.minimize(lambda model: jnp.sum((model.weights - 1) ** 2), start))
+    assert (al.load(tmp_path / "model").x["keys"] == start.keys).all()
+    assert (al.load(tmp_path / "model", like=start).x.keys == start.keys).all()

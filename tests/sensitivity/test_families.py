@@ -64,7 +64,6 @@ def derivatives(family, t, a, unit, weight, row_units, start):
     return jax.jacrev(layer, has_aux=True)(t)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("family", "n"), [(ball, 7), (simplex, 12), (box, 4), (cut_ball, 2), (cut_ball, 5)]
 )
@@ -77,12 +76,20 @@ def test_a_derivative_is_right_away_from_a_kink_and_never_wrong(family, n, dtype
     weight, row_units = 10 ** random.uniform(-3, 3, COUNT), 10 ** random.uniform(-1, 1, (COUNT, 2))
     start = random.normal(size=(COUNT, n)) * random.choice([0, 0.1, 1, 30], (COUNT, 1))
     given = [part.astype(dtype) for part in (t, a, unit, weight, row_units, start)]
-    with jax.enable_x64(dtype is np.float64):
-        found, success = jax.jit(jax.vmap(lambda *each: derivatives(family, *each)))(*given)
+    found, success = jax.jit(jax.vmap(lambda *each: derivatives(family, *each)))(*given)
 
     expected, from_kink = map(np.array, zip(*map(family, t, a), strict=True))
-    close = 1e-6 if dtype is np.float64 else 2e-3
+    close = 1e-6 if dtype == np.float64 else 2e-3
     error = np.abs(found - expected).max((1, 2))
     assert np.mean(success) >= 0.98
     assert not np.any((error > close) & (from_kink > close / 100))
     assert np.all(error[np.asarray(success) & (from_kink > 10 * close)] <= close)
+
+
+def test_an_answer_at_which_autodiff_of_a_squared_norm_gives_nan(dtype):
+    def nearest(t):
+        f = lambda x: jnp.linalg.norm(x - t) ** 2
+        return al.minimize(f, jnp.zeros(2), ineq=lambda x: x @ x - 1).x
+
+    found = jax.jacrev(nearest)(jnp.array([0.25, 0.5]))
+    np.testing.assert_allclose(found, np.eye(2), atol=1e-3)
