@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._jaxpr.bcoo import without_bcoo
-from .._problem.arrays import stand_in
+from .._problem.arrays import joined, stand_in
 from .._problem.problem import Problem
 
 LONGEST_COLOURED_ROW = 50  # each colour costs a pass, and a row needs one for each of its entries
@@ -91,7 +91,7 @@ def _jacobian(pattern: asdex.SparsityPattern, x: np.ndarray) -> Entries:
         if len(long):
             dense = jax.jacrev(lambda x: function(x)[long])(x)
             parts.append(dense[place[rows[in_long]], columns[in_long]])
-        return jnp.concatenate(parts)
+        return joined(*parts)
 
     order = np.argsort(in_long, kind="stable")
     return Entries(rows[order], columns[order], evaluate)

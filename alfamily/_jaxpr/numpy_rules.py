@@ -174,6 +174,16 @@ def _sort(equation: JaxprEqn) -> Callable:
     return sort
 
 
+def _top_k(equation: JaxprEqn) -> Callable | None:
+    operand = aval(equation.invars[0])
+
+    def top(a: np.ndarray) -> list[np.ndarray]:
+        order = np.argsort(-a, 0, kind="stable")[: equation.params["k"]]
+        return [np.take_along_axis(a, order, 0), order.astype(np.int32)]
+
+    return top if operand.ndim == 1 and operand.dtype.kind == "f" else None
+
+
 def _bitcast(equation: JaxprEqn) -> Callable:
     result = result_of(equation)
 
@@ -280,6 +290,7 @@ RULES: dict[str, Rule] = {
     "split": _split,
     "squeeze": lambda e: operator.methodcaller("squeeze", e.params["dimensions"]),
     "tile": lambda e: lambda a: np.tile(a, (*e.params["reps"], 1)),
+    "top_k": _top_k,
     "transpose": lambda e: operator.methodcaller("transpose", *e.params["permutation"], -1),
     "unstack": lambda e: lambda a: list(np.moveaxis(a, e.params["axis"], 0)),
 }

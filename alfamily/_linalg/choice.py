@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._evaluation import xla
-from .._problem.arrays import stand_in
+from .._problem.arrays import joined, stand_in
 from .._problem.problem import Problem
 from .dense import Dense
 from .interface import Algebra
@@ -105,7 +105,7 @@ def _looks_sparse(problem: Problem) -> bool:
     def marked(column: int, x: Array, data: list) -> Array:
         def slope_and_rows(x: Array) -> Array:
             values, pullback = jax.vjp(replace(problem, data=data).values, x)
-            return jnp.concatenate([*pullback(jax.tree.map(jnp.ones_like, values)), values[1]])
+            return joined(*pullback(jax.tree.map(jnp.ones_like, values)), values[1])
 
         tangent = jnp.where(jnp.arange(n) == column, mark, 0).astype(dtype)
         return jax.jvp(slope_and_rows, (x,), (tangent,))[1] != 0

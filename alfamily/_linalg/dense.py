@@ -87,14 +87,9 @@ class DenseDerivatives(Derivatives):
         return solve
 
 
-@jax.jit  # beside the user's `lax.top_k`, XLA mislabels a foreign call with no function of its own
-def _lower_factor(matrix: Array) -> Array:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
 def cholesky(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
     """A function that solves with `matrix`, and whether the matrix is positive definite."""
-    factor = _lower_factor(matrix)
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
 
     def solve(rhs: Array) -> Array:
         return jax.scipy.linalg.cho_solve((factor, True), rhs)

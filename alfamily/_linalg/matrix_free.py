@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.arrays import epsilon, finite_or_zero, highest, scattered
+from .._problem.arrays import epsilon, finite_or_zero, scattered
 from .._problem.problem import Point, Problem
 from .dense import cholesky
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
@@ -113,7 +113,7 @@ class ProductDerivatives(Derivatives):
         """The rows that add most to the matrix, and their gradients."""
         if self._jacobian is not None:
             return jnp.arange(weights.size), self._jacobian
-        chosen = highest(
+        _, chosen = lax.top_k(
             weights * self.row_sizes(jnp.ones_like(self.gradient)) ** 2, MOST_EXACT_ROWS
         )
         index = jnp.arange(weights.size, dtype=chosen.dtype)

@@ -9,7 +9,7 @@ from jax import Array
 from .._evaluation.host import host_call
 from .._evaluation.sparsity import Entries, analyse
 from .._jaxpr.signature import content
-from .._problem.arrays import by_precision, finite_or_zero
+from .._problem.arrays import by_precision, finite_or_zero, joined
 from .._problem.problem import Point, Problem
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .ldl import Factorisation
@@ -86,11 +86,11 @@ class SparseDerivatives(Derivatives):
         matrix = (
             self.hessian if hessian else jnp.zeros_like(self.hessian),
             self.jacobian,
-            jnp.concatenate([diagonal, -1 / jnp.maximum(weights, least_weight)]),
+            joined(diagonal, -1 / jnp.maximum(weights, least_weight)),
         )
 
         def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
-            rhs = -jnp.concatenate([a, b])
+            rhs = -joined(a, b)
             shapes = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), bool))
             step, definite = host_call(self.algebra.factorisation.solve, shapes, *matrix, rhs)
             return NewtonStep(step[:n], step[n:], definite)

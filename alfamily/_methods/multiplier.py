@@ -12,7 +12,7 @@ from .._inner.interface import InnerSolver
 from .._inner.newton_cg import NewtonCG
 from .._inner.optax_solver import OptaxSolver
 from .._linalg.interface import Derivatives
-from .._problem.arrays import by_precision, largest, scalar
+from .._problem.arrays import by_precision, joined, largest, scalar
 from .._problem.box import Box
 from .._problem.counts import Counts
 from .._problem.options import require_positive
@@ -145,7 +145,7 @@ class MultiplierMethod(Method[MultiplierState]):
         self, problem: Problem, parameters: Parameters, rows: Array, slopes: Array
     ) -> Array:
         ineq, _ = by_kind(problem, parameters, rows)
-        return jnp.concatenate([self.multiplier_rule(*ineq), slopes[problem.n_ineq :]])
+        return joined(self.multiplier_rule(*ineq), slopes[problem.n_ineq :])
 
     def _next_parameters(self, parameters: Parameters, iteration: Iteration) -> Parameters:
         penalty = self.penalty_rule(parameters.penalty, iteration)

@@ -12,13 +12,22 @@ from jax.typing import ArrayLike
 Tree = TypeVar("Tree")
 
 
+def joined(*vectors: Array) -> Array:
+    """`jnp.concatenate` without the empty vectors. Use it wherever one can be empty.
+
+    XLA gives up simplifying an empty slice of such a join, in silence. On one core it then skips
+    the rest of the program, and fails at the first LAPACK call with "untyped custom call".
+    """
+    return jnp.concatenate([v for v in vectors if v.size] or vectors[:1])
+
+
 def largest(*arrays: Array) -> Array:
     """The largest magnitude in any of the arrays, or zero if they are all empty."""
-    return jnp.max(jnp.abs(jnp.concatenate([a.ravel() for a in arrays])), initial=0)
+    return jnp.max(jnp.abs(joined(*(a.ravel() for a in arrays))), initial=0)
 
 
 def all_finite(*arrays: Array) -> Array:
-    return jnp.all(jnp.isfinite(jnp.concatenate([a.ravel() for a in arrays])))
+    return jnp.all(jnp.isfinite(joined(*(a.ravel() for a in arrays))))
 
 
 def finite_or_zero(array: Array) -> Array:
@@ -45,19 +54,6 @@ def scattered(like: Array, seed: Array | int = 0) -> Array:
     mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
     fraction = ((mixed ^ (mixed >> 13)) >> 8).astype(like.dtype) / 2**24 - 0.5
     return jnp.where(fraction < 0, fraction - 0.5, fraction + 0.5)
-
-
-def highest(values: Array, count: int) -> Array:
-    """The places of the highest values, in order.
-
-    `lax.top_k` would do, but on one core XLA then fails to compile any LAPACK call beside it.
-    """
-
-    def take(left: Array, _: None) -> tuple[Array, Array]:
-        place = lax.argmax(left, 0, jnp.int32)
-        return jnp.where(lax.iota(jnp.int32, left.size) == place, -jnp.inf, left), place
-
-    return lax.scan(take, jnp.maximum(values, jnp.finfo(values.dtype).min), length=count)[1]
 
 
 def first_code(conditions: Mapping[Any, ArrayLike], otherwise: int) -> Array:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .arrays import joined
+
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _NUMBER_TYPES = (int, float, complex, np.number)
 
@@ -46,7 +48,8 @@ class Layout:
 
 
 def flatten(leaves: Sequence[Any], dtype: Any, xp: Any = jnp) -> Array:
-    return xp.concatenate([xp.zeros(0, dtype), *(xp.asarray(a, dtype).ravel() for a in leaves)])
+    vectors = [xp.zeros(0, dtype), *(xp.asarray(a, dtype).ravel() for a in leaves)]
+    return joined(*vectors) if xp is jnp else xp.concatenate(vectors)
 
 
 def strongly_typed(array: Any) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Derivatives, firmness, holding
-from .._problem.arrays import all_finite, epsilon, largest, scalar, select
+from .._problem.arrays import all_finite, epsilon, joined, largest, scalar, select
 from .._problem.problem import Point, Problem
 from .kkt import System, Units
 
@@ -144,7 +144,7 @@ def _newton(
     crosses_bound = active.free & (jnp.abs(dx) > room + NOISE * epsilon(x) * jnp.abs(x))
     at_row = jnp.where(crosses_row, jnp.where(rows < 0, -rows / d_rows, 0), jnp.inf)
     at_bound = jnp.where(crosses_bound, room / jnp.abs(dx), jnp.inf)
-    reach = jnp.where(has_solution, 1, jnp.min(jnp.concatenate([at_row, at_bound]), initial=1))
+    reach = jnp.where(has_solution, 1, jnp.min(joined(at_row, at_bound), initial=1))
 
     lets_go = (active.sides * (slope + d_slope) < 0) & ~box.fixed
     sides = jnp.where(at_bound <= reach, -jnp.sign(dx), jnp.where(lets_go, 0, active.sides))

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Algebra, where_defined
-from .._problem.arrays import epsilon
+from .._problem.arrays import epsilon, joined
 from .._problem.box import Box
 from .._problem.problem import Point, Problem, Scale
 from .active_set import Active, settle
@@ -79,7 +79,7 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     ground = _ground(answer, context)
     admitted = jax.tree.map(lambda t: jnp.where(context.converged, t, 0), given)
     change = _change(conditions, varied, ground, context.scale, *admitted)
-    all_known = jnp.all(jnp.concatenate([known.ravel() for known in ground.is_known]))
+    all_known = jnp.all(joined(*(known.ravel() for known in ground.is_known)))
     any_change = sum(
         jnp.sum(_nan_unless_zero(all_known, t)).astype(answer.x.dtype)
         for t in jax.tree.leaves(given)

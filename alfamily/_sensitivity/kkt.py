@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._linalg.interface import Derivatives, NewtonSolver, holding
 from .._linalg.krylov import Operator, minimal_residual
-from .._problem.arrays import by_precision, epsilon, largest, scalar, scattered
+from .._problem.arrays import by_precision, epsilon, joined, largest, scalar, scattered
 
 BALANCING_PASSES = 4
 MOST_SHIFTS = 12
@@ -71,16 +71,17 @@ class System:
 
     def __init__(self, here: Derivatives, free: Array, active: Array, least_shift: float) -> None:
         self.units, self.n = Units.balancing(here, free, active), free.size
-        self.is_unknown, self.factors = jnp.concatenate([free, active]), jnp.concatenate(self.units)
+        self.is_unknown, self.factors = joined(free, active), joined(*self.units)
         diagonal = holding(~free, jnp.zeros_like(here.gradient))
         weights = jnp.where(active, self.units.row_weights, 0)
         self._approximate = self.units.factor(here, diagonal, weights, least_shift)
 
     def joined(self, in_x: Array, in_rows: Array) -> Array:
-        return jnp.where(self.is_unknown, jnp.concatenate([in_x, in_rows]), 0)
+        return jnp.where(self.is_unknown, joined(in_x, in_rows), 0)
 
     def parts(self, v: Array) -> list[Array]:
-        return jnp.split(jnp.where(self.is_unknown, v, 0), [self.n])
+        v = jnp.where(self.is_unknown, v, 0)
+        return [v[: self.n], v[self.n :]]
 
     def matrix(self, change: Callable) -> Operator:
         """K, from the change that `(dx, dy)` makes in the Lagrangian's gradient and the rows."""

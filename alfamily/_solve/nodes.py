@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._evaluation.functions import TracedFunctions
+from .._problem.arrays import joined
 from .._problem.layout import namespace
 from .._problem.problem import Functions, Point, Problem
 from .job import Job
@@ -75,7 +76,7 @@ def no_peaks(job: Job, x: Array) -> tuple[Peaks, ...]:
 
 
 def worst(peaks: tuple[Peaks, ...], like: Array) -> Array:
-    return jnp.max(jnp.concatenate([jnp.zeros(1, like.dtype), *(p.height.ravel() for p in peaks)]))
+    return jnp.max(joined(jnp.zeros(1, like.dtype), *(p.height.ravel() for p in peaks)))
 
 
 def blocks(functions: Functions, nodes: tuple[Array, ...]) -> Iterator[slice]:
@@ -129,7 +130,7 @@ def reduced_to_peaks(problem: Problem, outcome: Outcome) -> tuple[Problem, Outco
 
     def with_middle(rows: Array, middle: list[Array]) -> Array:
         ends = rows[: functions.n_ineq], rows[places[-1].stop :]
-        return jnp.concatenate([ends[0], *(part.ravel() for part in middle), ends[1]])
+        return joined(ends[0], *(part.ravel() for part in middle), ends[1])
 
     peaks = tuple(t for t, _ in gathered)
     typical = [

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._problem.arrays import by_precision, highest
+from .._problem.arrays import by_precision
 
 CANDIDATES_PER_PEAK = 4  # a narrow peak can look low on the grid, so more are climbed than kept
 
@@ -42,12 +42,10 @@ def find_peaks(
 
     def one_component(component: Array, sampled: Array) -> Peaks:
         promise = _promise(sampled.reshape((on_an_axis,) * dimensions)).ravel()
-        chosen = highest(promise, min(CANDIDATES_PER_PEAK * count, promise.size))
+        promise, chosen = lax.top_k(promise, min(CANDIDATES_PER_PEAK * count, promise.size))
         climb = jax.vmap(lambda t: _climb(lambda t: heights(t)[component], t, 1 / (on_an_axis - 1)))
         t, height = climb(grid[chosen])
-        height = jnp.where(promise[chosen] > -jnp.inf, height, -jnp.inf)
-        order = highest(height, count)
-        height = height[order]
+        height, order = lax.top_k(jnp.where(promise > -jnp.inf, height, -jnp.inf), count)
         # A place with no peak to fill it repeats the highest, at no height.
         return Peaks(jnp.where(height[:, None] > -jnp.inf, t[order], t[order[:1]]), height)
 

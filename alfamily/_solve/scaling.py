@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Derivatives
-from .._problem.arrays import by_precision, epsilon, finite_or_zero, largest, scattered
+from .._problem.arrays import by_precision, epsilon, finite_or_zero, joined, largest, scattered
 from .._problem.box import Box
 from .._problem.problem import Point, Scale
 
@@ -107,9 +107,9 @@ def _inverse_sizes(x: Array, here: Derivatives) -> Array:
     """
 
     def largest_terms(v: Array) -> Array:
-        return jnp.append(here.row_sizes(v), largest(here.gradient * v))
+        return joined(here.row_sizes(v), largest(here.gradient * v)[None])
 
-    values = jnp.abs(jnp.append(here.rows, here.objective))
+    values = jnp.abs(joined(here.rows, here.objective[None]))
     terms, slopes = largest_terms(x), largest_terms(jnp.ones_like(x))
     sizes = jnp.maximum(values, terms)
     way = jnp.minimum(largest(finite_or_zero(sizes / jnp.where(slopes > 0, slopes, 1))), 1)

@@ -20,7 +20,7 @@ from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._methods.interface import Targets
-from .._problem.arrays import all_finite, by_precision, epsilon, largest
+from .._problem.arrays import all_finite, by_precision, epsilon, joined, largest
 from .._problem.problem import Point, Problem, Scale
 
 UNIT_FREE = 10.0
@@ -114,7 +114,7 @@ def assess(
         row_error,
     )
     loosest = tol * jnp.minimum(steepest, own_size / length) + CANCELLATION * noise
-    least_product = jnp.min(jnp.concatenate([on_rows[: problem.n_ineq], on_bounds]))
+    least_product = jnp.min(joined(on_rows[: problem.n_ineq], on_bounds))
     return Assessment(
         fun=fun,
         residuals=Residuals(

@@ -12,7 +12,7 @@ from jax import Array
 from .._methods.multiplier import MultiplierMethod
 from .._methods.phr import PHR
 from .._methods.smoothed_sip import SmoothedSIP
-from .._problem.arrays import select
+from .._problem.arrays import joined, select
 from .._problem.layout import Layout, is_traced
 from .._problem.options import require_positive
 from . import _values
@@ -117,9 +117,7 @@ def constrained(
     ) -> tuple[optax.Updates, ConstrainedState]:
         kinds = (("ineq", ineq, ineq_index, constraints.ineq), ("eq", eq, eq_index, constraints.eq))
         found = [_values.by_row(_values.read(*kind, dtype), kind[-1].size) for kind in kinds]
-        values, seen = (
-            jax.lax.stop_gradient(jnp.concatenate(parts)) for parts in zip(*found, strict=True)
-        )
+        values, seen = (jax.lax.stop_gradient(joined(*parts)) for parts in zip(*found, strict=True))
 
         old = state.control
         rho = state.penalty * old.growth

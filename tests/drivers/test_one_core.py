@@ -2,8 +2,12 @@
 
 import os
 
+import jax
+import jax.numpy as jnp
 import pytest
 
+import alfamily as al
+from alfamily._jaxpr.walk import every_equation
 from tests.problems import METHODS, name_of, output_of, python
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
@@ -51,16 +55,34 @@ check(jax.jit(solve)(jnp.zeros(3)), 1 / 8)
 
 
 def test_the_sparse_and_matrix_free_paths():
-    """The arrays are large enough for XLA to copy them on another thread, if it is asked to."""
+    """The sparse arrays are large enough for XLA to copy them on another thread, if it is asked to."""
     on_one_core("""
 def solve(start, path):
-    f, pairs = lambda x: jnp.mean((x - 1) ** 2), lambda x: x[::2] + x[1::2]
+    f, pairs = lambda x: jnp.sum((x - 1) ** 2), lambda x: x[::2] + x[1::2]
     return al.minimize(f, start, eq=pairs, linear_algebra=path)
 
-start = jnp.linspace(-1, 2, 60_000)
-check(solve(start, "sparse"), 1)
-check(solve(start, "matrix_free"), 1)
 compiled = jax.jit(solve, static_argnums=1)
-for _ in range(5):
-    check(compiled(start, "sparse"), 1)
+for path, n in (("matrix_free", 200), ("sparse", 60_000)):
+    for each in (solve, *[compiled] * 5):
+        check(each(jnp.linspace(-1, 2, n), path), n)
 """)
+
+
+@pytest.mark.parametrize("rows", ["none", "ineq", "eq", "semi_infinite"])
+@pytest.mark.parametrize("method", [METHODS[0], al.PHR(), al.RegularizedNewton()], ids=name_of)
+def test_no_empty_vector_is_joined(method, rows):
+    """See `arrays.joined` for what one core would make of that."""
+
+    def answer(radius):
+        ball = lambda x, t=0: x @ x - radius
+        given = {rows: al.SemiInfinite(ball, 0, 1) if rows == "semi_infinite" else ball}
+        given.pop("none", None)
+        return al.minimize(
+            lambda x: jnp.sum((x - radius) ** 2), jnp.ones(2), method=method, **given
+        ).x
+
+    program = jax.make_jaxpr(jax.jacrev(answer) if method is METHODS[0] else answer)(1.0)
+    joins = [each for each in every_equation(program.jaxpr) if each.primitive.name == "concatenate"]
+    assert joins and all(
+        part.aval.size or not each.outvars[0].aval.size for each in joins for part in each.invars
+    )

@@ -11,11 +11,10 @@ from alfamily._jaxpr import numpy_indexing, numpy_rules
 from alfamily._jaxpr.numpy_loops import Meter
 from alfamily._jaxpr.to_numpy import Kind, to_numpy
 from alfamily._jaxpr.walk import every_equation
-from alfamily._problem.arrays import highest
 from tests.jaxpr.functions import FUNCTIONS, SHAPES, given
 
 ONLY_HERE = {
-    "order": lambda a, v: (jnp.sort(a, axis=1), jnp.argsort(-v), highest(v, 2), jnp.argmax(a, 0)),
+    "order": lambda a, v: (jnp.sort(a, axis=1), jnp.argsort(-v), lax.top_k(v, 2), jnp.argmax(a, 0)),
     "bits": lambda a, v: (
         lax.bitcast_convert_type(lax.bitcast_convert_type(a, np.uint32), a.dtype),
         (1000 * jnp.abs(v)).astype(np.uint32) >> 3,

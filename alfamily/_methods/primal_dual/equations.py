@@ -15,7 +15,7 @@ from jax import Array
 
 from ..._inner.interface import MERIT_ROUNDING
 from ..._linalg.interface import Derivatives, holding
-from ..._problem.arrays import epsilon, largest
+from ..._problem.arrays import epsilon, joined, largest
 from ..._problem.problem import Problem
 
 CORRECTION_ACCURACY = 0.3
@@ -46,7 +46,7 @@ class Newton(NamedTuple):
 
 def padded(problem: Problem, on_inequalities: Array) -> Array:
     """Extend a vector on the inequalities to all the rows, with zeros."""
-    return jnp.concatenate([on_inequalities, jnp.zeros(problem.n_eq, on_inequalities.dtype)])
+    return joined(on_inequalities, jnp.zeros(problem.n_eq, on_inequalities.dtype))
 
 
 def slack_residual(problem: Problem, rows: Array, slack: Array) -> Array:

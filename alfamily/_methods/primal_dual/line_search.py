@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._inner.interface import ARMIJO
-from ..._problem.arrays import epsilon, finite_or_zero, largest
+from ..._problem.arrays import epsilon, finite_or_zero, joined, largest
 from ..._problem.problem import Problem
 from .equations import Merit, Newton, Subproblem, Variables, best_slack, slack_residual
 
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
 def longest_step(barrier: Array, *pairs: tuple[Array, Array]) -> Array:
     """The largest step that leaves each positive quantity a part of its size; it may exceed 1."""
     fraction = jnp.clip(1 - barrier, TO_BOUNDARY, 1 - 100 * epsilon(barrier))
-    rates = jnp.concatenate([(-change / value).ravel() for value, change in pairs])
+    rates = joined(*((-change / value).ravel() for value, change in pairs))
     return fraction / jnp.abs(jnp.max(rates, initial=0))
 
 
@@ -109,6 +109,6 @@ def advance(problem: Problem, sub: Subproblem, at: Variables, trial: Trial) -> V
         return jnp.clip(multiplier, central * (1 / OFF_CENTRE), central * OFF_CENTRE)
 
     y = at.y + jnp.where(problem.is_ineq, own_length, length) * trial.dy
-    y = jnp.concatenate([near_centre(y[:n_ineq], trial.slack), y[n_ineq:]])
+    y = joined(near_centre(y[:n_ineq], trial.slack), y[n_ineq:])
     z = jnp.where(box.walls, near_centre(at.z + own_length * trial.dz, box.gaps(trial.x)), 0)
     return Variables(trial.x, trial.slack, y, z)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.interface import Derivatives
-from ..._problem.arrays import all_finite, epsilon, largest, scalar, select
+from ..._problem.arrays import all_finite, epsilon, joined, largest, scalar, select
 from ..._problem.counts import Counts
 from ..._problem.options import require_positive
 from ..._problem.problem import Point, Problem
@@ -136,7 +136,7 @@ def first_variables(problem: Problem, start: Start, barrier: Array) -> Variables
         (start.distance < 1) & (gaps < barrier), box.inward * start.lagrangian_gradient[None], 0
     )
     z = jnp.where(box.walls, jnp.maximum(jnp.minimum(barrier / gaps, 1e3), pressing), 0)
-    return Variables(x, slack, jnp.concatenate([y_ineq, y[n_ineq:]]), z)
+    return Variables(x, slack, joined(y_ineq, y[n_ineq:]), z)
 
 
 def tighten(
