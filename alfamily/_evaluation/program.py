@@ -38,7 +38,7 @@ class Program:
             return len(arrays) + len(constants) - 1
 
         self._constants = [
-            np.array(constant) if _stays(constant) else place_of(_own(constant))
+            _copy(constant) if _stays(constant) else place_of(_own(constant))
             for constant in traced.consts
         ]
         scalars: dict[np.dtype, list] = {}
@@ -86,6 +86,12 @@ def _is_input(equation: JaxprEqn, place: int) -> bool:
 def _stays(constant: Any) -> bool:
     is_index = isinstance(constant.dtype, np.dtype) and constant.dtype.kind in "bi"
     return is_index and not isinstance(constant, jax.core.Tracer)
+
+
+def _copy(constant: Any) -> Any:
+    """As a NumPy array, unless it has 64 bits while JAX would round those of NumPy to 32."""
+    is_wide = jax.dtypes.canonicalize_dtype(constant.dtype) != constant.dtype
+    return constant if is_wide and isinstance(constant, jax.Array) else np.array(constant)
 
 
 def _own(constant: Any) -> Any:

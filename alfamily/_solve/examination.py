@@ -35,7 +35,7 @@ def examine(job: Job, run: Run, here: Derivatives, earlier: Outcome) -> tuple[Ou
             lambda _: is_at_the_floor(problem, frame.sizes, point, here, seen, job.tol),
             is_optimal,
         )
-    fall = jnp.where(earlier.residuals.feasibility <= job.tol, seen.fun - earlier.fun, 0)
+    fall = jnp.where(earlier.violation <= job.tol, seen.fun - earlier.fun, 0)
     earlier_x, fall = earlier.point.x / frame.scale.variables, fall * frame.scale.objective
     is_optimal &= ~frame.restoring & ~is_plateau(problem, point, here, earlier_x, fall, job.tol)
 
@@ -48,7 +48,7 @@ def examine(job: Job, run: Run, here: Derivatives, earlier: Outcome) -> tuple[Ou
     peaks = nodes.search(job, users.x)
     crossing = jnp.max(job.problem.box.lower - job.problem.box.upper)  # traced bounds go unchecked
     unseen = jnp.maximum(crossing, nodes.worst(peaks, users.x))
-    violation = jnp.maximum(seen.residuals.feasibility, unseen)
+    violation = jnp.maximum(seen.violation, unseen)
     is_far = frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun)
     statuses = {
         Status.NOT_FINITE: run.ending == Ending.NOT_FINITE,
@@ -62,7 +62,10 @@ def examine(job: Job, run: Run, here: Derivatives, earlier: Outcome) -> tuple[Ou
         point=users,
         fun=seen.fun,
         rows=here.rows / frame.scale.rows,
-        residuals=replace(seen.residuals, feasibility=violation),
+        residuals=replace(
+            seen.residuals, feasibility=jnp.maximum(seen.residuals.feasibility, unseen)
+        ),
+        violation=violation,
         bound_force=seen.bound_force,
         gradient_is_finite=all_finite(here.gradient),
         status=first_code(statuses, Status.STALLED),

@@ -21,6 +21,8 @@ class Outcome(eqx.Module):
     fun: Array
     rows: Array
     residuals: Residuals
+    violation: Array
+    """As in `Assessment`."""
     bound_force: Array
     gradient_is_finite: Array
     status: Array
@@ -37,6 +39,7 @@ class Outcome(eqx.Module):
             fun=unknown,
             rows=jnp.full_like(start.y, jnp.nan),
             residuals=Residuals(unknown, unknown, unknown),
+            violation=unknown,
             bound_force=jnp.zeros_like(start.x),
             gradient_is_finite=jnp.asarray(False),
             status=jnp.int32(Status.MAX_SECONDS),
@@ -48,9 +51,8 @@ class Outcome(eqx.Module):
     def or_better(self, new: "Outcome", tol: Array) -> "Outcome":
         """A verdict beats none, and a feasible point an infeasible one. Then lower f wins."""
         old_rank, new_rank = self._rank(tol), new._rank(tol)
-        feasible = new.residuals.feasibility <= tol
         lower = jnp.where(
-            feasible, new.fun <= self.fun, new.residuals.feasibility <= self.residuals.feasibility
+            new.violation <= tol, new.fun <= self.fun, new.violation <= self.violation
         )
         better = select((new_rank > old_rank) | ((new_rank == old_rank) & lower), new, self)
         # If steps or time ran out before any verdict, that is the ending, whichever point is kept.
@@ -63,7 +65,7 @@ class Outcome(eqx.Module):
             0: self.status == Status.NOT_FINITE,
             5: self.status == Status.UNBOUNDED,
             4: self.status == Status.CONVERGED,
-            3: self.residuals.feasibility <= tol,
+            3: self.violation <= tol,
             2: self.status == Status.INFEASIBLE,
         }
         return first_code(ranks, otherwise=1)

@@ -171,7 +171,7 @@ def _on_new_nodes(
     if not plan.nodes:
         return []
     new_nodes, y = nodes.exchange(job, plan.nodes, outcome.point.y, outcome.peaks)
-    diverged, violation = found.ending == Ending.DIVERGED, outcome.residuals.feasibility
+    diverged, violation = found.ending == Ending.DIVERGED, outcome.violation
     exchanged = replace(
         plan,
         start=select(diverged, Point(plan.origin, jnp.zeros_like(y)), Point(outcome.point.x, y)),

@@ -15,6 +15,7 @@ from .stopping import Assessment, assess
 
 IDLE_STEPS = 20  # steps with no progress of any kind before a run counts as stalled
 RUNS_OFF = 30.0  # the growth of x that, with f falling and the violation not, ends a run
+LAST_TRIES = 2  # idle steps, after which a violation that may be rounding is accepted
 STUCK_STEPS = 4  # steps at a stationary point of the violation before a run gives up on it
 
 
@@ -33,7 +34,7 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
         Point(point.x, jnp.where(frame.restoring, violations, y))
         for y in (run.state.point.y, point.y)
     )
-    candidate = Best(refined, seen.fun, jnp.maximum(seen.residuals.feasibility, job.tol))
+    candidate = Best(refined, seen.fun, jnp.maximum(seen.violation, job.tol))
     best = select(seen.finite & improves(candidate, run.best), candidate, run.best)
     progress = select(run.arrived, _progress(problem, run, here, seen), run.progress)
     ending = _ending(job, run, seen, best, progress, report.stalled)
@@ -75,7 +76,7 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
 
 def _is_at_rest(job: Job, frame: Frame, ending: Array, seen: Assessment, best: Best) -> Array:
     """Whether the last point is the one to review. Otherwise it is the best one."""
-    as_good = seen.residuals.feasibility <= best.violation
+    as_good = seen.violation <= best.violation
     as_good &= seen.fun <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun)
     at_rest = (ending == Ending.CONVERGED) | (ending == Ending.STUCK) | (ending == Ending.DUE)
     return at_rest | ((ending == Ending.STALLED) & (as_good | frame.restoring))
@@ -88,7 +89,7 @@ def improves(new: Best, old: Best) -> Array:
 
 
 def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -> Progress:
-    old, x, violation = run.progress, run.state.point.x, seen.residuals.feasibility
+    old, x, violation = run.progress, run.state.point.x, seen.violation
     fall = jnp.where(seen.feasible, old.fun - seen.fun, jnp.abs(old.fun - seen.fun))
     f_moved = (fall > epsilon(x) ** 0.75 * jnp.abs(seen.fun)) & ~run.frame.restoring
     less_violation = ~seen.feasible & (violation < 0.99 * old.violation)
@@ -127,7 +128,7 @@ def _ending(
     reasons = {
         Ending.NOT_FINITE: ~jnp.isfinite(best.violation),
         Ending.RESTORED: restoring & seen.finite & seen.feasible,
-        Ending.CONVERGED: seen.converged,
+        Ending.CONVERGED: seen.converged & (seen.targets.are_met | (progress.idle >= LAST_TRIES)),
         Ending.MAX_STEPS: run.tally.steps >= job.max_steps,
         Ending.MAX_SECONDS: job.out_of_time,
         Ending.DIVERGED: run.frame.is_beyond(far, x, seen.fun) | runs_off,

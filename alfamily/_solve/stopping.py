@@ -2,7 +2,7 @@
 
 Everything here is in the user's units. With r = ∇f + Jᵀy less the bounds' multipliers:
 
-    feasibility       each violation <= tol
+    feasibility       each violation <= tol, or <= rounding if the steps can do no better
     stationarity      |r_j| <= tol·max(1, the largest term of r_j) + rounding
     complementarity   y_i·slack_i <= tol·max(1, y_i·the largest term of row i) + rounding
 
@@ -27,6 +27,7 @@ UNIT_FREE = 10.0
 UNIT_FREE_ROWS = 1e3
 ROUNDING = 4.0  # units in the last place, of x and of each term of r
 MOST_ROUNDING = {"double": 500.0, "single": 30.0}  # the allowance's limit, in multiples of tol
+MOST_ROW_ROUNDING = {"double": 100.0, "single": 30.0}
 CANCELLATION = 25.0  # by which the rounding inside a function may exceed that of its terms
 NEAR_BOUND = 0.1  # a bound gets a multiplier only within this fraction of the variable's length
 
@@ -50,6 +51,8 @@ class Assessment(NamedTuple):
     has_slope: Array
     """For each row, whether x can change it. If not, its multiplier means nothing."""
     finite: Array
+    violation: Array
+    """The largest, where one that may be only rounding counts as no more than `tol`."""
     feasible: Array
     error: Array
     """The largest ratio of a residual to what the test allows."""
@@ -97,6 +100,9 @@ def assess(
     row_terms = here.row_sizes(jnp.abs(point.x) + epsilon(x)) / scale.rows
     row_limit = tol * jnp.minimum(1, UNIT_FREE_ROWS * jnp.maximum(1 / sizes.rows, row_terms))
     violations = jnp.abs(problem.violations(rows))
+    row_rounding = jnp.minimum(rounding * row_terms, tol * by_precision(x, **MOST_ROW_ROUNDING))
+    violation = largest(jnp.where(violations <= row_rounding, violations.clip(max=tol), violations))
+    row_limit = jnp.maximum(row_limit, row_rounding)
 
     def product_limit(terms: Array) -> Array:
         limit = tol / margin * jnp.minimum(jnp.clip(terms, 1, steepest), own_size)
@@ -123,7 +129,8 @@ def assess(
         bound_force=bound_force,
         has_slope=row_terms > 0,
         finite=all_finite(fun, rows, slope, x),
-        feasible=largest(violations) <= tol,
+        violation=violation,
+        feasible=violation <= tol,
         error=error,
         may_be_noise=largest(stationarity / loosest, row_error) <= 1,
         targets=Targets(
@@ -131,7 +138,7 @@ def assess(
             stationarity=gradient_limit / to_user,
             complementarity=on_rows * scale.objective,
             least_product=least_product * scale.objective,
-            are_met=error <= 1,
+            are_met=(error <= 1) & (largest(violations) <= tol),
         ),
     )
 

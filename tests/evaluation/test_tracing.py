@@ -186,3 +186,12 @@ def test_a_sparse_pattern_follows_the_constants():
             lambda x: x @ x, np.zeros(40), eq=lambda x, A=matrix: A @ x - 1, linear_algebra="sparse"
         )
         assert_allclose(found.x, np.linalg.lstsq(matrix, np.ones(20))[0], atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype")
+@pytest.mark.parametrize("compile", ["functions", "all"])
+def test_arrays_of_64_bits_are_read_while_float64_is_off(compile):
+    order, target = jnp.array([1, 0]), jnp.array([3.0, 5.0])
+    with jax.enable_x64(False):
+        f = lambda x: jnp.sum((x[order] - target) ** 2)
+        assert_allclose(al.minimize(f, jnp.zeros(2), compile=compile).x, [5, 3], atol=1e-3)

@@ -101,3 +101,16 @@ def test_a_row_that_x_cannot_change_has_no_multiplier_and_spoils_no_warm_start(d
     again = al.minimize(bowl, jnp.zeros(2), ineq=rows, args=(-1e-17,), warm_start=first)
     assert first.success and again.success and again.stats.steps <= 3
     assert_allclose(first.multipliers.ineq, [1, 0], atol=1e-3)
+
+
+def test_a_row_is_met_to_its_own_rounding_where_tol_is_finer(dtype):
+    """No sum of these two numbers is within `tol` of the total."""
+    eps, tol = np.finfo(dtype).eps, 1e-4 if dtype == np.float32 else 1e-8
+    size = 2.0 ** np.ceil(np.log2(4 * tol / eps))
+
+    def total(x):
+        return (x[0] + x[1] - 2.5 * size) - size * eps
+
+    solution = al.minimize(lambda x: x @ x / size, jnp.array([size, 2 * size]), eq=total)
+    assert solution.success and tol < solution.residuals.feasibility <= size * eps
+    assert_allclose(solution.x, 1.25 * size, rtol=1e-3)
