@@ -95,8 +95,8 @@ def advance(job: Job, solve: Solve, stage: Stage, here: Derivatives) -> Solve:
 
 def _survey(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
     plan, box = record.plan, job.problem.box
-    # Near an answer at zero everything looks small, so a later run may not shrink the units much.
-    least = jnp.where(plan.runs == 0, 0, jnp.minimum(run.frame.sizes.variables, 1) / 64)
+    # Near an answer at zero everything looks small, so each run may shrink the units only so much.
+    least = jnp.where(plan.runs == 0, 0, jnp.minimum(record.survey.lengths, 1) / 64)
     found = scaling.survey(box, run.site, here, plan.distance, least)
     site = Point(scaling.nearby(box, found, plan.distance), run.site.y)
     run = replace(run, stage=jnp.int32(Stage.PROBE), site=site)
