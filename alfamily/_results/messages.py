@@ -27,7 +27,10 @@ _TRY_SPARSE = (
 def for_one(solution: "Solution") -> str:
     status, tol = Status(int(solution.status)), float(solution.tol)
     if status == Status.CONVERGED:
-        return f"Converged: the optimality conditions hold to tol={tol:g}."
+        text = f"Converged: the optimality conditions hold to tol={tol:g}."
+        if (violation := float(solution.residuals.feasibility)) > solution.tol:
+            text += f" A violation of {violation:.1e} is left, which is that row's own rounding."
+        return text
     if status == Status.NOT_FINITE:
         return (
             f"{_not_finite(solution)} is not finite at the start. Start elsewhere, or give bounds "

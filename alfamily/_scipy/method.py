@@ -50,7 +50,7 @@ def scipy_method(
 ) -> OptimizeResult:
     """A `method=` for `scipy.optimize.minimize`. It solves in float64, whatever JAX's settings.
 
-    A function written in JAX gets exact derivatives. Any other is called with NumPy arrays,
+    A function that returns JAX arrays gets exact derivatives. Any other is called with NumPy arrays,
     and differentiated by its `jac` or by finite differences. `options` takes `maxiter`, `disp`,
     and `method` for one of this library's methods.
 

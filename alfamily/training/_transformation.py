@@ -62,7 +62,7 @@ def constrained(
     leaves its multiplier as it was.
 
     Args:
-        optimizer: Updates the parameters. Put any wrapper, such as `optax.MultiSteps`, around this.
+        optimizer: Updates the parameters. A wrapper such as `optax.MultiSteps` belongs in here.
         ineq: Example values, any pytree of arrays, that give the inequalities' shapes.
         eq: Likewise for the equalities.
         penalty: The penalty ρ, or a schedule for it.

@@ -113,4 +113,5 @@ def test_a_row_is_met_to_its_own_rounding_where_tol_is_finer(dtype):
 
     solution = al.minimize(lambda x: x @ x / size, jnp.array([size, 2 * size]), eq=total)
     assert solution.success and tol < solution.residuals.feasibility <= size * eps
+    assert "own rounding" in solution.message
     assert_allclose(solution.x, 1.25 * size, rtol=1e-3)
