@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from .._jaxpr.signature import ByIdentity, hashable
 from .._problem.layout import ARRAY_TYPES
@@ -45,7 +46,7 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
 
 
 def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def bits_if_key(array: Any) -> Any:

@@ -19,22 +19,19 @@ RANGES = ((0.1, 1.0), (-1.0, -0.1), (-3.0, 3.0), (-3.0, 3.0), (1.0, 30.0))
 
 def has_every_entry(algebra: Algebra, problem: Problem) -> bool:
     """At a few random points. Floats of which `problem.data` has only a shape are random too."""
-    n, dtype, random = (
-        problem.box.limits.shape[1],
-        problem.box.limits.dtype,
-        np.random.default_rng(0),
-    )
+    limits, random = problem.box.limits, np.random.default_rng(0)
+    n, dtype = limits.shape[1], limits.dtype
 
     @partial(jax.jit, compiler_options=xla.options(xla.QUICKEST))
-    def disagrees(data: list, point: Point, v: Array) -> Array:
+    def disagrees(data: list, x: Array, y: Array, v: Array) -> Array:
         given = replace(problem, data=data)
 
         def slope_and_rows(x: Array) -> tuple[Array, Array]:
             (fun, rows), pullback = jax.vjp(given.values, x)
-            return pullback((jnp.ones_like(fun), point.y))[0], rows
+            return pullback((jnp.ones_like(fun), y))[0], rows
 
-        here = algebra.differentiate(given, point, second_order=True)
-        bend, change = jax.jvp(slope_and_rows, (point.x,), (v,))[1]
+        here = algebra.differentiate(given, Point(x, y), second_order=True)
+        bend, change = jax.jvp(slope_and_rows, (x,), (v,))[1]
         return _differ(here.push(v), change, here.row_sizes(v)) | _differ(
             here.hessian_product(v), bend, here.hessian_sizes(v)
         )
@@ -48,7 +45,7 @@ def has_every_entry(algebra: Algebra, problem: Problem) -> bool:
         x, v = random.uniform(low, high, n).astype(dtype), random.uniform(0.5, 1, n).astype(dtype)
         y = random.uniform(0.5, 1, problem.n_rows).astype(dtype)
         data = [drawn(a, 0.1, 1) for a in problem.data]
-        return bool(disagrees(data, Point(x, y), v))
+        return bool(disagrees(data, x, y, v))
 
     return not any(disagrees_within(*each) for each in RANGES)
 

@@ -29,7 +29,7 @@ class UnreadableError(ValueError):
     """Its text is the cause, as the end of a sentence."""
 
 
-def write(path: Path, manifest: dict, arrays: dict[str, np.ndarray]) -> None:
+def write(path: Path, manifest: dict, arrays: dict[str, Any]) -> None:
     """The file is replaced whole or not at all."""
     text = json.dumps(manifest).encode()
     if len(text) > LARGEST_MANIFEST:

@@ -28,7 +28,7 @@ def for_one(solution: "Solution") -> str:
     status, tol = Status(int(solution.status)), float(solution.tol)
     if status == Status.CONVERGED:
         text = f"Converged: the optimality conditions hold to tol={tol:g}."
-        if (violation := float(solution.residuals.feasibility)) > solution.tol:
+        if (violation := float(solution.residuals.feasibility)) > tol:
             text += f" A violation of {violation:.1e} is left, which is that row's own rounding."
         return text
     if status == Status.NOT_FINITE:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from .functions import Adapter, Function
@@ -31,7 +32,7 @@ class Limited(NamedTuple):
     def from_above(self) -> np.ndarray:
         return np.flatnonzero((self.high < np.inf) & (self.low != self.high))
 
-    def ineq(self, x: Array) -> tuple[Array, Array]:
+    def ineq(self, x: Array) -> tuple[ArrayLike, ArrayLike]:
         values, below, above = self.function.in_jax(x), self.from_below, self.from_above
         return self.low[below] - values[below], values[above] - self.high[above]
 

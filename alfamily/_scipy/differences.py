@@ -43,9 +43,9 @@ class Differences:
     def _fitted(self, x: np.ndarray) -> "_Stencil":
         """A variable's unit is 1 until the function is seen to bend within a step."""
         at_x = self._remembering(x)
-        if self._first_size is None:
-            self._first_size = abs(at_x)
-        size, shortenings = np.maximum(abs(at_x), self._first_size)[..., None], 0
+        first: np.ndarray = np.abs(at_x) if self._first_size is None else self._first_size
+        self._first_size = first
+        size, shortenings = np.maximum(abs(at_x), first)[..., None], 0
         while True:
             steps = STEP * np.maximum(abs(x), self._units)
             stencil = _Stencil(self._function, x, at_x, steps, self._limits)

@@ -50,9 +50,9 @@ def scipy_method(
 ) -> OptimizeResult:
     """A `method=` for `scipy.optimize.minimize`. It solves in float64, whatever JAX's settings.
 
-    A function that returns JAX arrays gets exact derivatives. Any other is called with NumPy arrays,
-    and differentiated by its `jac` or by finite differences. `options` takes `maxiter`, `disp`,
-    and `method` for one of this library's methods.
+    A function that returns JAX arrays gets exact derivatives. Any other is called with NumPy
+    arrays, and differentiated by its `jac` or by finite differences. `options` takes `maxiter`,
+    `disp`, and `method` for one of this library's methods.
 
     Returns:
         An `OptimizeResult`. `status` is a `Status`. `v` has the multipliers in the form that
@@ -122,7 +122,8 @@ class _Counted:
 
 def _hessian(hess: Any, hessp: Any, args: tuple) -> Callable | None:
     if callable(hess):
-        return lambda x: hess(x, *args) @ np.eye(x.size)  # it may return a `LinearOperator`
+        matrix: Callable = hess
+        return lambda x: matrix(x, *args) @ np.eye(x.size)  # it may return a `LinearOperator`
     if callable(hessp):
         return lambda x: [hessp(x.copy(), direction, *args) for direction in np.eye(x.size)]
     return None

@@ -109,7 +109,7 @@ def _guess(problem: Problem, here: Derivatives, point: Point, force: Array) -> A
     step = solve(here.gradient + here.pull(y), here.rows, epsilon(y) ** 0.35)
     side = jnp.where(force > 0, 1, -1).astype(y.dtype)
     is_held = box.fixed | ((force != 0) & ((-side * step.dx > room / 2) | (room == 0)))
-    return Active(jnp.where(is_held, side, 0), ~problem.is_ineq | (y + step.dy > y / 2))
+    return Active(jnp.where(is_held, side, 0), (y + step.dy > y / 2) | ~problem.is_ineq)
 
 
 def _newton(

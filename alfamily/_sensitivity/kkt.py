@@ -79,9 +79,9 @@ class System:
     def joined(self, in_x: Array, in_rows: Array) -> Array:
         return jnp.where(self.is_unknown, joined(in_x, in_rows), 0)
 
-    def parts(self, v: Array) -> list[Array]:
+    def parts(self, v: Array) -> tuple[Array, Array]:
         v = jnp.where(self.is_unknown, v, 0)
-        return [v[: self.n], v[self.n :]]
+        return v[: self.n], v[self.n :]
 
     def matrix(self, change: Callable) -> Operator:
         """K, from the change that `(dx, dy)` makes in the Lagrangian's gradient and the rows."""

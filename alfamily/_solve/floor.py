@@ -36,4 +36,4 @@ def is_at_the_floor(
     allowed = tol * jnp.clip(fun, 1, by_precision(x, **MOST_ROUNDING))
     allowed = allowed * jnp.minimum(1, 1 / sizes.objective) + ROUNDING * epsilon(x) * fun
     is_short = largest(step.dx / length) <= NEAR_BOUND
-    return step.definite & is_short & (fall <= allowed)
+    return step.definite & is_short & (fall <= allowed) & (tol >= epsilon(x))

@@ -55,7 +55,8 @@ def forgetting(has_changed: Array, state: optax.OptState) -> optax.OptState:
         if isinstance(node, optax.ScaleByLBFGSState):
             return jax.tree.map(lambda a: jnp.where(has_changed, jnp.zeros_like(a), a), node)
         if isinstance(node, _LINE_SEARCHES):  # so `optax.value_and_grad_from_state` evaluates anew
-            value, rate = jnp.where(has_changed, jnp.inf, node.value), node.learning_rate
+            value = jnp.where(has_changed, jnp.inf, node.value)
+            rate = jnp.asarray(node.learning_rate)
             # Backtracking shrinks its rate to nothing at a minimum, and would never move again.
             rate = jnp.where(has_changed & (rate < jnp.finfo(rate.dtype).eps), 1, rate)
             return node._replace(value=value, learning_rate=rate)

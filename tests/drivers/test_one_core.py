@@ -55,7 +55,7 @@ check(jax.jit(solve)(jnp.zeros(3)), 1 / 8)
 
 
 def test_the_sparse_and_matrix_free_paths():
-    """The sparse arrays are large enough for XLA to copy them on another thread, if it is asked to."""
+    """The sparse arrays are large enough for XLA to copy them on another thread, if asked."""
     on_one_core("""
 def solve(start, path):
     f, pairs = lambda x: jnp.sum((x - 1) ** 2), lambda x: x[::2] + x[1::2]
