@@ -1,12 +1,19 @@
+import gc
 import os
+from importlib.metadata import version
 
 # The tests spend their time compiling, and unoptimised code computes the same.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+)
+if version("jaxlib").startswith("0.10."):  # a later XLA aborts at this flag
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax
 import pytest
 
+gc.set_threshold(100_000)  # traces are many small objects, which collections only walk over
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

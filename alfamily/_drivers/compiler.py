@@ -20,7 +20,6 @@ LONG_PROGRAM = 500  # operations, as a Python loop leaves; optimising them takes
 
 
 def for_one_solve(solver: Solver) -> dict[str, Any] | None:
-    """Its kernel, or the evaluations that the host asks for."""
     return xla.options(xla.QUICKEST if _is_light(solver) else xla.QUICK)
 
 

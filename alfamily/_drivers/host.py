@@ -18,7 +18,7 @@ from .._jaxpr.to_numpy import Kind, to_numpy
 from .._jaxpr.walk import aval
 from .._solve.run import WORKING, Run, Stage
 from .._solve.stages import Solve, advance, evaluate
-from . import compiler, sizes
+from . import sizes
 from .batches import Batch, merged
 from .clock import Clock
 from .solver import Inputs, Solver
@@ -60,8 +60,7 @@ class _Host:
 
     def __init__(self, solver: Solver, example: Inputs, varies: tuple[bool, ...] | None) -> None:
         width = 1 if varies is None else sizes.evaluation_width(solver)
-        options = compiler.for_one_solve(solver)
-        compiled = partial(executable, solver.functions, width, options)
+        compiled = partial(executable, solver.functions, width)
         self.kinds = [
             Kind(own, is_shared=place < len(example.data) and not own)
             for place, own in enumerate(varies or [False] * len(jax.tree.leaves(example)))

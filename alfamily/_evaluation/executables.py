@@ -1,5 +1,6 @@
 """Compile the evaluations that a solve on the host asks for, and call them from NumPy."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,38 +11,59 @@ from jax.extend.core import JaxprEqn
 from .._jaxpr.numpy_loops import Meter, Shared
 from .._jaxpr.numpy_rules import lane_count
 from .._jaxpr.signature import ByIdentity
-from .._jaxpr.walk import aval, bind, callee
+from .._jaxpr.walk import aval, bind, callee, operation_count, work
+from . import xla
+from .collector import uncollected
 from .functions import TracedFunctions
 
 OPERATIONS_PER_CALL = 60  # NumPy operations that take as long as one call into XLA
+# Optimising one operation takes as long as it saves on this many entries.
+ENTRIES_PER_OPERATION = 1_000_000
+CALLS_IN_SIGHT = 40
+
+
+class _Executable:
+    """An equation on `width` lanes. It is optimised once its calls have paid for that."""
+
+    def __init__(self, equation: JaxprEqn, width: int, varies: tuple[bool, ...]) -> None:
+        def evaluate(*inputs: Any) -> list:
+            return bind(equation, inputs)
+
+        axes = tuple(0 if own else None for own in varies)
+        self._function = jax.vmap(evaluate, axes) if width > 1 else evaluate
+        self._calls_to_pay: float = math.inf
+        if (called := callee(equation)) is not None:
+            depends = [False] * len(called.consts) + [own or width == 1 for own in varies]
+            entries = 1 + width * work(called.jaxpr, depends)
+            self._calls_to_pay = ENTRIES_PER_OPERATION * operation_count(called.jaxpr) // entries
+        if self._calls_to_pay <= CALLS_IN_SIGHT:
+            self._calls_to_pay = 0
+        self._compiled: Callable | None = None
+
+    def __call__(self, meter: Meter, inputs: list) -> list[np.ndarray]:
+        meter.operations += OPERATIONS_PER_CALL
+        if self._compiled is None or self._calls_to_pay == 0:
+            flags = xla.QUICK if self._calls_to_pay == 0 else xla.QUICKEST
+            self._compiled = jax.jit(self._function, compiler_options=xla.options(flags))
+            with uncollected():
+                found = self._compiled(*inputs)
+        else:
+            found = self._compiled(*inputs)
+        self._calls_to_pay -= 1
+        if found:
+            found[0].block_until_ready()  # unlike reading it, this wait gives way to Ctrl-C
+        return [np.asarray(a) for a in found]
 
 
 def executable(
-    functions: TracedFunctions,
-    width: int,
-    options: dict[str, Any] | None,
-    equation: JaxprEqn,
-    varies: tuple[bool, ...],
+    functions: TracedFunctions, width: int, equation: JaxprEqn, varies: tuple[bool, ...]
 ) -> Callable:
     """Run an equation on `width` lanes at a time, so that their number changes no shape."""
     width = width if any(varies) else 1
     key = (ByIdentity(callee(equation) or equation), width, varies if width > 1 else None)
     if key not in functions.executables:
-
-        def evaluate(*inputs: Any) -> list:
-            return bind(equation, inputs)
-
-        axes = [0 if own else None for own in varies]
-        batched = jax.vmap(evaluate, tuple(axes)) if width > 1 else evaluate
-        functions.executables[key] = jax.jit(batched, compiler_options=options)
-    compiled, results = functions.executables[key], [aval(v) for v in equation.outvars]
-
-    def call(meter: Meter, inputs: list) -> list[np.ndarray]:
-        meter.operations += OPERATIONS_PER_CALL
-        found = compiled(*inputs)
-        if found:
-            found[0].block_until_ready()  # unlike reading it, this wait gives way to Ctrl-C
-        return [np.asarray(a) for a in found]
+        functions.executables[key] = _Executable(equation, width, varies)
+    call, results = functions.executables[key], [aval(v) for v in equation.outvars]
 
     def run(meter: Meter, *inputs: Any) -> list[np.ndarray]:
         count = lane_count(inputs)

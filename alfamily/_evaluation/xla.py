@@ -14,7 +14,11 @@ Flags = tuple[tuple[str, Any], ...]
 # The older code generator compiles twice as fast. Its scatters are slow, and its loops a little.
 QUICK: Flags = (("xla_cpu_use_fusion_emitters", False),)
 # Where there is little arithmetic, optimising the machine code takes longer than it ever saves.
-QUICKEST: Flags = (*QUICK, ("xla_backend_optimization_level", 0))
+QUICKEST: Flags = (
+    *QUICK,
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
 LANES: Flags = (
     ("xla_disable_hlo_passes", "cse_barrier_expander"),  # JAX 0.10 drops barriers before fusing
     ("xla_cpu_prefer_vector_width", 512),
@@ -24,13 +28,15 @@ LANES: Flags = (
 
 def options(flags: Flags) -> dict[str, Any] | None:
     """Those of the flags that this version of XLA knows."""
-    return dict(filter(_is_known, flags)) if jax.default_backend() == "cpu" else None
+    if jax.default_backend() != "cpu":
+        return None
+    return dict(flags if _are_known(flags) else (flag for flag in flags if _are_known((flag,))))
 
 
 @functools.cache
-def _is_known(flag: tuple[str, Any]) -> bool:
+def _are_known(flags: Flags) -> bool:
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([flag]))
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(flags))
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -15,18 +15,19 @@ LARGEST_ACROSS_LANES = 24  # rows; above this, LAPACK on each lane beats NumPy o
 def rules(has_lanes: bool) -> dict[str, Rule]:
     """The choice of algorithm ignores how many lanes are left, so that it changes no answer."""
 
-    def by_size(across_lanes: Callable, with_lapack: Callable, matrix: Any) -> Callable | None:
+    def by_size(across_lanes: Callable, small: Callable, large: Callable, matrix: Any) -> Any:
         if matrix.ndim != 2:
             return None
-        is_small = has_lanes and matrix.shape[0] <= LARGEST_ACROSS_LANES
-        return across_lanes if is_small else with_lapack(matrix.dtype)
+        if matrix.shape[0] > LARGEST_ACROSS_LANES:
+            return large(matrix.dtype)
+        return across_lanes if has_lanes else small
 
     def cholesky(equation: JaxprEqn) -> Callable | None:
-        return by_size(_factor, _lapack_factor, aval(equation.invars[0]))
+        return by_size(_factor, _factor_one, _lapack_factor, aval(equation.invars[0]))
 
     def triangular_solve(equation: JaxprEqn) -> Callable | None:
         given = equation.params
-        solve = by_size(_substitute, _lapack_substitute, aval(equation.invars[0]))
+        solve = by_size(_substitute, _substitute_one, _lapack_substitute, aval(equation.invars[0]))
         if solve is None or given["unit_diagonal"] or not (given["left_side"] and given["lower"]):
             return None
         return lambda factor, rhs: solve(factor, rhs, given["transpose_a"])
@@ -52,6 +53,22 @@ def _substitute(factor: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.nda
         else:
             solution[j + 1 :] -= factor[j + 1 :, j, None] * solution[j]
     return solution
+
+
+def _factor_one(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix[..., 0])[..., None]
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _substitute_one(factor: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+    """On an upper triangle, `solve` exchanges no rows. So the lower one is taken backwards."""
+    upper, order = (factor[..., 0].T, 1) if transposed else (factor[::-1, ::-1, 0], -1)
+    try:
+        return np.linalg.solve(upper, rhs[::order, :, 0])[::order, :, None]
+    except np.linalg.LinAlgError:
+        return np.full_like(rhs, np.nan)
 
 
 def _lapack(name: str, dtype: np.dtype) -> Any:

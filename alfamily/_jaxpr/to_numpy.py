@@ -17,6 +17,7 @@ from . import numpy_factors, numpy_indexing, numpy_loops, numpy_rules
 from .marks import EVALUATION, has_mark
 from .numpy_loops import Block, Meter
 from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, is_plain, lane_count, result_of
+from .numpy_scalars import pick, scalar_rule
 from .signature import hashable
 from .walk import aval, callee, loop_inputs, scan_counts, walk
 
@@ -39,6 +40,8 @@ class _Value(NamedTuple):
     shape: tuple[int, ...]
     """As it is stored, without the lanes: an axis of repeated entries may have size 1."""
     kind: Kind
+    is_scalar: bool = False
+    """Whether its one entry is held as a NumPy scalar, as it may be if there are no lanes."""
 
 
 class _Step(NamedTuple):
@@ -55,12 +58,12 @@ _METER = _Value(0, (), Kind(False))
 def to_numpy(program: Any, kinds: Sequence[Kind], compiled: Compiled, has_lanes: bool) -> Block:
     """A closed jaxpr as a function of a meter and its inputs. Results have their full shapes."""
     rules = numpy_rules.RULES | numpy_indexing.RULES | numpy_factors.rules(has_lanes)
-    return _Translator(rules, compiled).translate(program, kinds)
+    return _Translator(rules, compiled, has_lanes).translate(program, kinds)
 
 
 class _Translator:
-    def __init__(self, rules: dict[str, Rule], compiled: Compiled) -> None:
-        self.rules, self.compiled = rules, compiled
+    def __init__(self, rules: dict[str, Rule], compiled: Compiled, has_lanes: bool) -> None:
+        self.rules, self.compiled, self.has_lanes = rules, compiled, has_lanes
         self.slots: list[Any] = [None]  # a constant's value, and otherwise None
         self.steps: list[_Step] = []
         self.known: dict[Hashable, Any] = {}
@@ -73,7 +76,7 @@ class _Translator:
         return _runner(self.slots, self.steps, len(inputs), outputs)
 
     def block(self, program: Any, kinds: Sequence[Kind]) -> Block:
-        return _Translator(self.rules, self.compiled).translate(program, kinds)
+        return _Translator(self.rules, self.compiled, self.has_lanes).translate(program, kinds)
 
     def inline(self, program: Any, inputs: list[_Value]) -> list[_Value]:
         results = walk(program.jaxpr, [*program.consts, *inputs], self.apply)
@@ -99,6 +102,8 @@ class _Translator:
 
     def emit(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         name, operands = equation.primitive.name, equation.invars
+        if name == "broadcast_in_dim" and self.has_one_entry(inputs[0]):
+            return [self.scalar(inputs[0])._replace(shape=(1,) * result_of(equation).ndim)]
         if name == "broadcast_in_dim":
             return [self.broadcast(equation, self.array(inputs[0], operands[0]))]
         if name in ("while", "scan", "cond", "pure_callback", "buffer_callback"):
@@ -112,6 +117,8 @@ class _Translator:
             inputs = list(map(self.whole_or_shared, inputs, operands))
             function = self.compiled(equation, tuple(value.kind.varies for value in inputs))
             return self.several(equation, function, [_METER, *inputs])
+        if name in ELEMENTWISE and (found := self.with_scalars(equation, inputs)) is not None:
+            return [found]
         inputs = list(map(self.array if name in BROADCASTING else self.whole, inputs, operands))
         if equation.primitive.multiple_results:
             return self.several(equation, function, inputs)
@@ -119,6 +126,34 @@ class _Translator:
         if name in ELEMENTWISE and shape:
             shape = np.broadcast_shapes(*(value.shape for value in inputs))
         return [self.call(function, inputs, shape)]
+
+    def with_scalars(self, equation: JaxprEqn, inputs: list[_Value]) -> _Value | None:
+        """An elementwise operation, if some operands with one entry make it cheaper."""
+        is_one = list(map(self.has_one_entry, inputs))
+        if not any(is_one):
+            return None
+        given = [
+            self.scalar(value) if one else self.array(value, variable)
+            for value, one, variable in zip(inputs, is_one, equation.invars, strict=True)
+        ]
+        shape = np.broadcast_shapes(*(value.shape for value in inputs))
+        is_choice = equation.primitive.name == "select_n" and aval(equation.invars[0]).dtype == bool
+        if all(is_one):
+            function = pick if is_choice else scalar_rule(equation)
+            return function and self.call(function, given, shape)._replace(is_scalar=True)
+        if is_choice and is_one[0] and given[1].shape == given[2].shape:
+            return self.call(pick, given, shape)
+        function = self.rules[equation.primitive.name](equation)
+        return function and self.call(function, given, shape)
+
+    def has_one_entry(self, value: _Value) -> bool:
+        return not (self.has_lanes or value.kind.is_shared) and math.prod(value.shape) == 1
+
+    def scalar(self, value: _Value) -> _Value:
+        if value.is_scalar:
+            return value
+        entry = operator.itemgetter((0,) * (len(value.shape) + 1))
+        return self.derived(value, entry, value.shape)._replace(is_scalar=True)
 
     def broadcast(self, equation: JaxprEqn, value: _Value) -> _Value:
         """It only adds axes of size 1. They are filled if an operation needs that."""
@@ -188,6 +223,9 @@ class _Translator:
 
     def array(self, value: _Value, variable: Any) -> _Value:
         """The value with a lane axis."""
+        if value.is_scalar:
+            axes = operator.itemgetter((None,) * (len(value.shape) + 1))
+            return self.derived(value, axes, value.shape)
         if not value.kind.is_shared:
             return value
         dtype = aval(variable).dtype
@@ -220,27 +258,31 @@ def _passed_on(equation: JaxprEqn) -> range:
 
 
 def _runner(slots: list, steps: list[_Step], input_count: int, outputs: list[int]) -> Block:
-    live, kept, entries = set(outputs), [], 0
+    """The steps that matter, as the lines of one Python function. Slot k is its variable `vk`."""
+
+    def names(slots: Any) -> str:
+        return "".join(f"v{slot}," for slot in slots)
+
+    live, lines, known, entries = set(outputs), [], {}, 0
     for function, operands, result, size, has_effect in reversed(steps):
         if has_effect or result in live:
-            last_used = tuple(set(operands) - live)
+            last_used = [slot for slot in set(operands) - live if slots[slot] is None]
             live.update(operands)
-            single = slice(operands[0], operands[0] + 1)
-            read = operator.itemgetter(*operands if len(operands) > 1 else [single])
-            kept.append((function, read, result, last_used))
-            entries += size
-    kept.reverse()
-    constants = [value if slot in live else None for slot, value in enumerate(slots)]
+            frees = f"; del {names(last_used)}" if last_used and size > 1 else ""
+            lines.append(f"v{result} = f{result}({names(operands)}){frees}")
+            known[f"f{result}"], entries = function, entries + size
+    known |= {f"v{slot}": slots[slot] for slot in live if slots[slot] is not None}
+    lines = [
+        f"def block({names(range(input_count + 1))}):",
+        *lines[::-1],
+        f"return [{names(outputs)}]",
+    ]
+    exec("\n ".join(lines), known)
+    block, operations = known["block"], len(lines)
 
     def run(meter: Meter, inputs: Sequence) -> list:
-        values = constants.copy()
-        values[: input_count + 1] = meter, *inputs
-        meter.operations += len(kept)
+        meter.operations += operations
         meter.entries += entries * lane_count(inputs)
-        for function, read, result, last_used in kept:
-            values[result] = function(*read(values))
-            for slot in last_used:
-                values[slot] = None
-        return [values[slot] for slot in outputs]
+        return block(meter, *inputs)
 
     return run
