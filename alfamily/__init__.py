@@ -19,6 +19,7 @@ from ._methods.primal_dual.method import PrimalDual
 from ._methods.regularized_newton import RegularizedNewton
 from ._methods.smoothed_sip import SmoothedSIP
 from ._problem.semi_infinite import SemiInfinite
+from ._problem.values import Values
 from ._results.runs import MultistartResult
 from ._results.solution import Solution
 from ._results.storage import load, save
@@ -48,6 +49,7 @@ __all__ = [
     "SmoothedSIP",
     "Solution",
     "Status",
+    "Values",
     "load",
     "minimize",
     "multistart",

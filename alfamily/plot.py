@@ -11,6 +11,7 @@ from ._entry.call import as_args
 from ._problem.bounds import flat_limits, sides
 from ._problem.layout import Layout, flatten
 from ._problem.semi_infinite import SemiInfinite
+from ._problem.values import Values
 from ._results.runs import MultistartResult
 from ._results.solution import Solution
 
@@ -96,6 +97,7 @@ def landscape(
             2, 0, 1
         )
 
+    f, ineq, eq = _apart(f, ineq, eq, (solution.x, *as_args(args)))
     axes, values = np.moveaxis(grid, -1, 0), np.ma.masked_where(outside > 0, on_grid(f)[0])
     levels = np.unique(np.nanquantile(values.compressed(), np.linspace(0.01, 0.97, 14)))
     ax.contour(
@@ -116,6 +118,17 @@ def landscape(
     ax.set(xlabel="$x_0$", ylabel="$x_1$")
     ax.legend()
     return ax
+
+
+def _apart(f: Callable, ineq: Any, eq: Any, example: tuple) -> tuple[Callable, Any, Any]:
+    """Three functions, even if f returns `Values`."""
+    if not isinstance(values := f(*example), Values):
+        return f, ineq, eq
+    return (
+        lambda *given: f(*given).fun,
+        ineq if values.ineq is None else lambda *given: f(*given).ineq,
+        eq if values.eq is None else lambda *given: f(*given).eq,
+    )
 
 
 def basins(

@@ -61,3 +61,9 @@ def test_a_performance_profile(ax):
     al.plot.performance_profile({"a": [1, 4, np.inf, np.nan], "b": [2, 1, 5, np.inf]}, ax=ax)
     assert_allclose(drawn(ax, "a"), [[1, 0.25], [2, 0.25], [4, 0.5], [6, 0.5]])
     assert_allclose(drawn(ax, "b")[:, 1], [0.5, 0.75, 0.75, 0.75])
+
+
+def test_a_landscape_of_values():
+    f = lambda x: al.Values(x @ x, ineq=1 - x[0], eq=x[1] - 1)
+    ax = al.plot.landscape(f, al.minimize(f, [2, 2]))
+    assert {"infeasible", "equality"} <= set(ax.get_legend_handles_labels()[1])

@@ -27,6 +27,7 @@ CHOICES = ("auto", "functions", "all")
 PER_OPERATION, PER_ENTRY, PER_NUMBER, INNER_SOLVER = 2e-6, 1e-9, 9e-7, 5
 # The time to compile a kernel: its own part, and that for each operation of the user's.
 ONE_SOLVE, LANES = (4.0, 0.01), (18.0, 0.02)
+ROUNDING_KINKS = 2  # the factor on that time
 LEAST_LIMIT = 5  # a time limit leaves room to compile if it is this many times as long
 
 
@@ -80,6 +81,7 @@ class _Budget:
         self.solver, self.is_batch, self.meter = solver, is_batch, Meter()
         fixed, per_operation = LANES if is_batch else ONE_SOLVE
         self.price = fixed + per_operation * solver.functions.operation_count
+        self.price *= ROUNDING_KINKS if solver.functions.rounds_kinks else 1
         method = solver.options.method.fill(inputs.method)
         self.per_solve = PER_NUMBER * sizes.numbers_in_a_lane(solver)
         self.per_solve *= INNER_SOLVER if method.has_inner_solver else 1

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._evaluation.cache import Cache
+from .._evaluation.collector import uncollected
 from .._evaluation.functions import TracedFunctions
 from .._evaluation.partition import Skeleton
 from .._linalg.interface import Algebra
@@ -27,6 +28,7 @@ class Options(NamedTuple):
 
     method: Skeleton
     algebra: Algebra
+    second_order: bool
     shapes: Hashable
     """Of the bounds, and of the method's arrays."""
     history_length: int = 0
@@ -53,11 +55,18 @@ class Solver:
         self.functions, self.options, self._report = functions, options, report
         self.host_seconds: dict[bool, float] = defaultdict(float)
         """An estimate of the work done on the host so far, in batches and in single solves."""
+        self.has_met_a_kink = False
 
     def job(self, inputs: Inputs, out_of_time: Array | bool = False) -> Job:
         inputs, options = jax.lax.stop_gradient(inputs), self.options
         return Job(
-            problem=Problem(self.functions, inputs.data, Box(inputs.limits), inputs.origin.nodes),
+            problem=Problem(
+                self.functions,
+                inputs.data,
+                Box(inputs.limits),
+                inputs.origin.nodes,
+                second_order=options.second_order,
+            ),
             method=options.method.fill(inputs.method),
             tol=inputs.tol,
             max_steps=inputs.max_steps,
@@ -65,6 +74,8 @@ class Solver:
             algebra=options.algebra,
             history_length=options.history_length,
             watcher=options.watcher,
+            kinks=self.functions.parts.kink_names,
+            rounds_kinks=self.functions.rounds_kinks,
         )
 
     def begin(self, inputs: Inputs) -> Solve:
@@ -77,7 +88,8 @@ class Solver:
     def kept(self, key: Hashable, make: Callable[[], Made], weight: int = 1) -> Made:
         """Make a driver's program once. `weight` is its compiled size, in single solves."""
         if (found := _programs.get((self, key))) is None:
-            _programs.put((self, key), found := make(), weight)
+            with uncollected():
+                _programs.put((self, key), found := make(), weight)
         return found
 
 

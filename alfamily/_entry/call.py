@@ -1,7 +1,7 @@
 """What `minimize`, `multistart` and `sweep` share: from their arguments to a solver's inputs."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._drivers import choice
-from .._drivers.batches import Batch
 from .._drivers.clock import Clock
 from .._drivers.solver import Inputs, Options, Solver, solver_of
 from .._evaluation.cache import Cache
@@ -29,6 +28,8 @@ from .._results.assembly import assemble
 from .._solve import nodes
 from .._solve.history import Watcher
 from .._solve.job import Origin
+from .hessian import is_exact
+from .warm_start import fitting_model
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
 _DEFAULT_METHOD = PrimalDual()
@@ -45,52 +46,52 @@ def start_clock(compile: Any, max_seconds: Any) -> Clock:
     return Clock(None if max_seconds is None else float(max_seconds))
 
 
-def configure(
-    functions: TracedFunctions,
-    data: list,
-    limits: Any,
-    origin: Origin,
-    method: Any,
-    linear_algebra: str,
-    tol: Any,
-    max_steps: int,
-    history: bool = False,
-    watcher: Watcher | None = None,
-) -> tuple[Solver, Inputs]:
-    method, dtype = _checked_method(method), functions.dtype
-    if tol is None:
-        tol = DEFAULT_TOL[dtype]
-    else:
-        require_positive("tol", tol)
-    require_count("max_steps", max_steps, least=0)
-    arrays, skeleton = split(method)
-    options = Options(
-        method=skeleton,
-        algebra=_algebra(functions, data, linear_algebra, method.factorises),
-        shapes=(limits.shape[-2:], *((a.shape, a.dtype) for a in arrays)),
-        history_length=(max_steps + 1) * bool(history),
-        watcher=watcher,
-    )
-    tol = jnp.asarray(tol, dtype) if isinstance(tol, jax.core.Tracer) else dtype.type(tol)
-    inputs = Inputs(data, limits, arrays, tol, np.int32(min(max_steps, 2**31 - 1)), origin)
-    return solver_of(functions, options, assemble), inputs
+class Call(NamedTuple):
+    """The arguments that every entry point has, in the forms that a solver takes."""
+
+    functions: TracedFunctions
+    data: list
+    limits: Any
+    origin: Origin
+    method: Any
+    linear_algebra: str
+    hessian: str
+    tol: Any
+    max_steps: int
+    history: bool = False
+    watcher: Watcher | None = None
+
+    def configure(self, rounds_kinks: bool) -> tuple[Solver, Inputs]:
+        functions, data, dtype = self.functions, self.data, self.functions.dtype
+        method, tol = _checked_method(self.method), _checked_tol(self.tol, dtype)
+        require_count("max_steps", self.max_steps, least=0)
+        if not (second_order := is_exact(functions, self.hessian, method.second_order)):
+            method = method.for_first_derivatives()
+        if rounds_kinks:
+            functions = functions.rounded
+            data = [*data, np.zeros(functions.parts.kink_count, dtype)]
+        algebra = _algebra(functions, data, self.linear_algebra, method.factorises, second_order)
+        origin = self.origin._replace(model=None)
+        if method.factorises and not second_order:
+            blank = algebra.blank_model(functions.x_layout.size, dtype)
+            origin = origin._replace(model=fitting_model(self.origin.model, blank))
+        arrays, skeleton = split(method)
+        options = Options(
+            method=skeleton,
+            algebra=algebra,
+            second_order=second_order,
+            shapes=(self.limits.shape[-2:], *((a.shape, a.dtype) for a in arrays)),
+            history_length=(self.max_steps + 1) * bool(self.history),
+            watcher=self.watcher,
+        )
+        max_steps = np.int32(min(self.max_steps, 2**31 - 1))
+        inputs = Inputs(data, self.limits, arrays, tol, max_steps, origin)
+        return solver_of(functions, options, assemble), inputs
 
 
 def cold_start(functions: TracedFunctions, x: Any) -> Origin:
     y: Any = np.zeros(nodes.row_count(functions), functions.dtype)
     return Origin(Point(x, y), np.False_, nodes.first_nodes(functions))
-
-
-def as_batch(inputs: Inputs, data: list, own_limits: bool) -> Batch:
-    """The starts vary; so do the limits if `own_limits`, and the `data` that are not `None`."""
-    x = inputs.origin.point.x
-    nothing = jax.tree.map(lambda _: None, inputs)
-    own = nothing._replace(
-        data=data + [None] * (len(inputs.data) - len(data)),
-        limits=inputs.limits if own_limits else None,
-        origin=nothing.origin._replace(point=Point(x, None)),  # pyright: ignore[reportArgumentType]
-    )
-    return Batch(jax.tree.map(lambda a, own: a if own is None else None, inputs, own), own)
 
 
 def as_args(args: Any) -> tuple:
@@ -110,9 +111,11 @@ def as_args(args: Any) -> tuple:
     return floats_as_data(args)
 
 
-def _algebra(functions: TracedFunctions, data: list, name: str, factorises: bool) -> Algebra:
+def _algebra(
+    functions: TracedFunctions, data: list, name: str, factorises: bool, second_order: bool
+) -> Algebra:
     """A sparse pattern holds for any `args`, but only for the constants that it was found with."""
-    key: Hashable = (functions, name, factorises)
+    key: Hashable = (functions, name, factorises, second_order)
     algebra, constants = _algebras.get(key), data[functions.array_count :]
     if algebra is not None and algebra.name != "sparse":
         return algebra
@@ -121,18 +124,26 @@ def _algebra(functions: TracedFunctions, data: list, name: str, factorises: bool
         return key, *(None if isinstance(c, jax.core.Tracer) else content(c) for c in constants)
 
     if algebra is None or (algebra := _algebras.get(exact_key())) is None:
+        widths = len(data) - 1 if functions.rounds_kinks else None
         known = [
             jax.eval_shape(lambda a: a, a)
-            if place < functions.array_count or isinstance(a, jax.core.Tracer)
+            if place < functions.array_count or place == widths or isinstance(a, jax.core.Tracer)
             else a
             for place, a in enumerate(data)
         ]
         box = Box(np.zeros((0, functions.x_layout.size), functions.dtype))  # pyright: ignore[reportArgumentType]
         problem = Problem(functions, known, box, nodes.first_nodes(functions))
-        _algebras.put(key, algebra := choose_algebra(problem, name, factorises))
+        _algebras.put(key, algebra := choose_algebra(problem, name, factorises, second_order))
         if algebra.name == "sparse":
             _algebras.put(exact_key(), algebra)
     return algebra
+
+
+def _checked_tol(tol: Any, dtype: np.dtype) -> Any:
+    if tol is None:
+        return dtype.type(DEFAULT_TOL[dtype])
+    require_positive("tol", tol)
+    return jnp.asarray(tol, dtype) if isinstance(tol, jax.core.Tracer) else dtype.type(tol)
 
 
 def _checked_method(method: Any) -> Method:

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._drivers.choice import solve_one
 from .._evaluation.functions import Statement
 from .._evaluation.tracing import trace
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, flatten, namespace
 from .._problem.semi_infinite import SemiInfinite, as_constraints
-from .._results.assembly import with_constants
+from .._results.assembly import completed
 from .._results.solution import Solution
 from .._solve.history import Watcher, print_row
-from .call import as_args, cold_start, configure, start_clock
+from .attempts import one
+from .call import Call, as_args, cold_start, start_clock
 from .warm_start import resumed
 
 
@@ -35,6 +35,7 @@ def minimize(
     verbose: bool | Watcher = False,
     compile: str = "auto",
     max_seconds: float | None = None,
+    hessian: str = "auto",
 ) -> Solution:
     """Find a local minimum of `f(x)` with `ineq(x) <= 0`, `eq(x) = 0` and x within bounds.
 
@@ -42,7 +43,7 @@ def minimize(
     the call. A malformed problem raises; a numerical failure returns the best point.
 
     Args:
-        f: The objective, called as `f(x, *args)`. It returns a scalar.
+        f: The objective, called as `f(x, *args)`. It returns a scalar, or `Values`.
         x0: The start: an array, a list of numbers, or any pytree. Its dtype is that of the solve.
         ineq: Called as `ineq(x, *args)`. Every entry of the pytree that it returns must be <= 0.
         eq: Likewise, and every entry must be 0.
@@ -66,6 +67,8 @@ def minimize(
             call, and the fastest after it. `"auto"` starts with the one and moves to the other
             once that pays.
         max_seconds: End with the best point so far once this time has passed since the call.
+        hessian: `"exact"` for second derivatives by autodiff, or `"bfgs"` for a quasi-Newton model.
+            `"auto"` takes exact ones where the functions have them, and they pay.
 
     Returns:
         The solution. Check its `success`.
@@ -89,7 +92,17 @@ def minimize(
     else:
         origin = resumed(warm_start, functions, statement.semi_infinite)
     watcher = verbose if callable(verbose) else print_row if verbose else None
-    solver, inputs = configure(
-        functions, data, limits, origin, method, linear_algebra, tol, max_steps, history, watcher
+    call = Call(
+        functions,
+        data,
+        limits,
+        origin,
+        method,
+        linear_algebra,
+        hessian,
+        tol,
+        max_steps,
+        history,
+        watcher,
     )
-    return with_constants(solve_one(solver, inputs, compile, clock), layout, constants)
+    return completed(one(call, compile, clock), functions, constants)

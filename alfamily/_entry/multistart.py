@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._drivers.choice import solve_batch
 from .._drivers.mesh import as_on_each_device, outside_any_other_mesh
 from .._evaluation.functions import Statement
 from .._evaluation.tracing import trace
@@ -16,9 +15,10 @@ from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, namespace
 from .._problem.options import require_count
 from .._problem.semi_infinite import SemiInfinite, as_constraints
-from .._results.assembly import with_constants
+from .._results.assembly import completed
 from .._results.runs import MultistartResult
-from .call import as_args, as_batch, cold_start, configure, start_clock
+from .attempts import many
+from .call import Call, as_args, cold_start, start_clock
 from .starts import draw, example_from_bounds
 
 
@@ -41,6 +41,7 @@ def multistart(
     progress: bool = False,
     compile: str = "auto",
     max_seconds: float | None = None,
+    hessian: str = "auto",
 ) -> MultistartResult:
     """Solve one problem from many starts, far faster than one at a time.
 
@@ -83,11 +84,10 @@ def multistart(
     statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
     with as_on_each_device(mesh):
         functions, data = trace(statement, layout, dtype)
-    solver, inputs = configure(
-        functions, data, limits, cold_start(functions, rows), method, linear_algebra, tol, max_steps
-    )
-    solutions = solve_batch(solver, as_batch(inputs, [], False), compile, clock, mesh, progress)
-    return MultistartResult(with_constants(solutions, layout, constants), rows)
+    origin = cold_start(functions, rows)
+    call = Call(functions, data, limits, origin, method, linear_algebra, hessian, tol, max_steps)
+    solutions = many(call, [], compile, clock, mesh, progress)
+    return MultistartResult(completed(solutions, functions, constants), rows)
 
 
 def as_rows(variables: list, dtype: Any, name: str) -> Any:

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._drivers.choice import solve_batch
 from .._drivers.mesh import as_on_each_device, outside_any_other_mesh
 from .._evaluation.functions import Statement
 from .._evaluation.partition import bits_if_key, is_array, split
@@ -17,9 +16,10 @@ from .._problem.arrays import stand_in
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, namespace
 from .._problem.semi_infinite import SemiInfinite, as_constraints
-from .._results.assembly import with_constants
+from .._results.assembly import completed
 from .._results.solution import Solution
-from .call import as_args, as_batch, cold_start, configure, start_clock
+from .attempts import many
+from .call import Call, as_args, cold_start, start_clock
 from .multistart import as_rows
 
 _SWEEPABLE = ("x0", "args", "bounds")
@@ -44,6 +44,7 @@ def sweep(
     progress: bool = False,
     compile: str = "auto",
     max_seconds: float | None = None,
+    hessian: str = "auto",
 ) -> Solution:
     """Solve a batch of problems that differ in `args`, bounds or start, as fast as `multistart`.
 
@@ -113,12 +114,9 @@ def sweep(
     limits = flat_limits(lower, upper, layout, dtype, [(count,) * v for v in side_varies])
     rows = as_rows(variables if x_varies else [a[None] for a in variables], dtype, "x0")
     origin = cold_start(functions, namespace(rows).broadcast_to(rows, (count, layout.size)))
-    solver, inputs = configure(
-        functions, data, limits, origin, method, linear_algebra, tol, max_steps
-    )
-    batch = as_batch(inputs, own_data, own_limits=limits.ndim == 3)
-    solutions = solve_batch(solver, batch, compile, clock, mesh, progress)
-    return with_constants(solutions, layout, constants)
+    call = Call(functions, data, limits, origin, method, linear_algebra, hessian, tol, max_steps)
+    solutions = many(call, own_data, compile, clock, mesh, progress)
+    return completed(solutions, functions, constants)
 
 
 def _varying(name: str, axes: Any, tree: Any) -> list[bool]:

@@ -1,5 +1,6 @@
 """Start from an earlier solution."""
 
+import operator
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._evaluation.functions import TracedFunctions
 from .._evaluation.partition import is_array
+from .._linalg.quasi_newton import Model
 from .._problem.layout import Layout, flatten, namespace
 from .._problem.problem import Point
 from .._problem.semi_infinite import SemiInfinite
@@ -49,7 +51,15 @@ def resumed(
     signed = xp.maximum(flatten([*ineq, *(y for _, y in seeded)], dtype, xp), 0)
     y = flatten([signed, *eq], dtype, xp)
     point = Point(flatten(x, dtype, xp), xp.where(xp.isfinite(y), y, 0))
-    return Origin(point, np.True_, tuple(own for own, _ in seeded))
+    return Origin(point, np.True_, tuple(own for own, _ in seeded), earlier._model)
+
+
+def fitting_model(earlier: Model | None, blank: Model) -> Model:
+    """The earlier solution's model of the Hessian, if it is of the kind that is needed."""
+    shapes = ([a.shape for a in jax.tree.leaves(own)] for own in (earlier, blank))
+    if operator.ne(*shapes):
+        return blank
+    return jax.tree.map(lambda a, like: namespace(a).asarray(a, like.dtype), earlier, blank)
 
 
 def _fitting(name: str, leaves: list, layout: Layout) -> list:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, errors
 
 from .._problem.layout import ARRAY_TYPES
+from .._problem.values import Values
 
 _CURES = {
     errors.TracerBoolConversionError: (
@@ -39,14 +40,34 @@ def require_function(name: str, function: Any) -> None:
     raise TypeError(f"{name} must be a function, but is {function!r:.100}.{cure}")
 
 
-def objective(f: Callable, arguments: tuple, dtype: Any) -> Array:
-    value = _call("f", f, arguments)
+def values(
+    f: Callable, ineq: Callable | None, eq: Callable | None, arguments: tuple, dtype: Any
+) -> Values:
+    """All that the functions give at one point. A kind of constraint that is absent is empty."""
+    returned = _call("f", f, arguments)
+    own = returned if isinstance(returned, Values) else Values(returned)
+
+    def rows(name: str, function: Callable | None, from_f: Any) -> Any:
+        if from_f is None:
+            return constraints(name, function, arguments, dtype)
+        if function is not None:
+            raise ValueError(
+                f"{name} is given twice: as {name}=, and in the al.Values that f returns. "
+                "Return them all from one of the two, in a tuple or a dict."
+            )
+        return jax.tree.map(lambda value: _real(name, value, dtype), from_f)
+
+    fun = _objective(own.fun, dtype)
+    return Values(fun, rows("ineq", ineq, own.ineq), rows("eq", eq, own.eq), own.aux)
+
+
+def _objective(value: Any, dtype: Any) -> Array:
     if value is None:
         raise TypeError("f must return a scalar, but returned None. Is its `return` missing?")
     if not isinstance(value, (int, float, complex, *ARRAY_TYPES)):
         raise TypeError(
             f"f must return a scalar, but returned a {type(value).__name__}. "
-            "Return the objective alone: its derivatives come from JAX."
+            "Its derivatives come from JAX. To return more, use al.Values(fun, aux=...)."
         )
     if jnp.size(value) != 1:
         raise ValueError(

@@ -1,7 +1,9 @@
 """The user's functions, traced into programs on a flat x. Nothing else ever calls them."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
+from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +14,10 @@ from .._jaxpr.marks import EVALUATION, HOST_CALL, holds_mark, marked
 from .._jaxpr.walk import every_equation, largest_array, operation_count
 from .._problem.layout import Layout, flatten
 from .._problem.semi_infinite import SemiInfinite
+from .._problem.values import Values
 from . import calls
-from .partition import Skeleton
+from .partition import Skeleton, split
+from .parts import Parts
 from .program import Program
 
 
@@ -32,6 +36,9 @@ class Statement(NamedTuple):
 class TracedFunctions:
     """The `Functions` of a statement. Their data is the statement's arrays, then `constants`."""
 
+    rounds_kinks = False
+    """If so, the data ends with the width of each kink."""
+
     def __init__(
         self, skeleton: Skeleton, arrays: Sequence, layout: Layout, dtype: Any, constants: list
     ) -> None:
@@ -44,7 +51,7 @@ class TracedFunctions:
                 calls.require_function(name, getattr(statement, name))
 
         self._finite = Program(self._call_finite, (x,), arrays, constants)
-        self.ineq_layout, self.eq_layout = map(Layout.of, self._finite.output[1:])
+        self.ineq_layout, self.eq_layout = map(Layout.of, self._finite.output[1:3])
         self.n_ineq, self.n_eq = self.ineq_layout.size, self.eq_layout.size
 
         self.grids = tuple((c.lower.size, c.resolution) for c in statement.semi_infinite)
@@ -66,7 +73,26 @@ class TracedFunctions:
     def key(self) -> Hashable:
         """Equal for functions that compute the same from their data."""
         programs = tuple(program.key() for program in self._programs)
-        return programs, self.x_layout, self.dtype, self.grids
+        return programs, self.x_layout, self.dtype, self.grids, self.aux_skeleton
+
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts(self._finite, self._profiles)
+
+    @property
+    def has_forward(self) -> bool:
+        return all(part.has_forward for part in self.parts.all)
+
+    @property
+    def has_second(self) -> bool:
+        return all(part.has_second for part in self.parts.all)
+
+    @cached_property
+    def rounded(self) -> "TracedFunctions":
+        """The same functions with their kinks rounded off, and compilations of their own."""
+        other = copy.copy(self)
+        other.rounds_kinks, other._evaluations, other.executables = True, {}, {}
+        return other
 
     @cached_property
     def largest_array(self) -> int:
@@ -101,10 +127,15 @@ class TracedFunctions:
         return self.evaluation(self._stacked_values)(x, data, nodes)
 
     def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
-        return self._profiles[which]((x, t), data)[0].ravel()
+        return self.parts.profiles[which]((x, t), data)[0].ravel()
+
+    def aux(self, x: Array, data: Any) -> list[Array] | None:
+        """The arrays in what f returns as `aux`."""
+        part = self.parts.aux
+        return self.evaluation(part.at_an_answer)(x, data) if part.results else None
 
     def _stacked_values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
-        objective, *leaves = self._finite((x,), data)
+        objective, *leaves = self.parts.values(x, data, data[-1] if self.rounds_kinks else None)
         split = len(self.ineq_layout.shapes)
         at_nodes = [self._at_nodes(which, x, data, own) for which, own in enumerate(nodes)]
         ineq = flatten([*leaves[:split], *at_nodes], self.dtype)
@@ -118,14 +149,15 @@ class TracedFunctions:
 
         return jax.vmap(jax.vmap(own_component, (None, 0)))(jnp.arange(len(nodes)), nodes)
 
-    def _call_finite(self, x: Array, arrays: Sequence) -> tuple[Array, Any, Any]:
+    def _call_finite(self, x: Array, arrays: Sequence) -> Values:
         statement: Statement = self.skeleton.fill(arrays)
         arguments = (self.x_layout.unflatten(x, statement.constants), *statement.args)
-        return (
-            calls.objective(statement.f, arguments, self.dtype),
-            calls.constraints("ineq", statement.ineq, arguments, self.dtype),
-            calls.constraints("eq", statement.eq, arguments, self.dtype),
+        found = calls.values(statement.f, statement.ineq, statement.eq, arguments, self.dtype)
+        as_arrays = jax.tree.map(
+            lambda a: jnp.asarray(a) if isinstance(a, Number) else a, found.aux
         )
+        aux, self.aux_skeleton = split(as_arrays)
+        return found._replace(aux=aux)
 
     def _call_profile(self, which: int, x: Array, t: Array, arrays: Sequence) -> Array:
         statement: Statement = self.skeleton.fill(arrays)

@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from .._jaxpr.kinks import Kinks, find_kinks
+from .._jaxpr.modes import is_inexact
 from .._jaxpr.signature import content, signature
-from .._jaxpr.walk import aval, bind, needed, walk, work
+from .._jaxpr.walk import Apply, aval, bind, needed, walk, work
 from .._problem.layout import strongly_typed
 
 
@@ -31,7 +33,7 @@ class Program:
         )
         # While JAX's copy of a NumPy constant is held, JAX reuses it, and misses a change.
         self.jaxpr = ClosedJaxpr(traced.jaxpr, [None] * len(traced.consts)).jaxpr
-        self._array_count = len(arrays)
+        self._input_count, self._array_count = len(inputs), len(arrays)
 
         def place_of(constant: Any) -> int:
             constants.append(constant)
@@ -42,10 +44,13 @@ class Program:
             for constant in traced.consts
         ]
         scalars: dict[np.dtype, list] = {}
+        self._scalar_index: dict[tuple[JaxprEqn, int], int] = {}
         for equation in needed(self.jaxpr):
             for place, operand in enumerate(equation.invars):
                 if isinstance(operand, Literal) and _is_input(equation, place):
-                    scalars.setdefault(aval(operand).dtype, []).append(operand.val)
+                    own = scalars.setdefault(aval(operand).dtype, [])
+                    self._scalar_index[equation, place] = len(own)
+                    own.append(operand.val)
         with np.errstate(over="ignore"):
             self._scalars = {dtype: place_of(np.array(v, dtype)) for dtype, v in scalars.items()}
 
@@ -55,26 +60,52 @@ class Program:
 
     def work(self) -> int:
         """About how many entries one call computes from x."""
-        fixed = len(self._constants)
-        return work(self.jaxpr, [k == fixed for k in range(fixed + len(self.jaxpr.invars))])
+        return work(self.jaxpr, self._is_x)
 
-    def __call__(self, inputs: tuple, data: Sequence) -> list[Array]:
+    def kinks(self, results: range) -> Kinks:
+        """Those on the way from x to the given results."""
+        return find_kinks(self.cut_to(results), self._is_x)
+
+    def cut_to(self, results: range) -> Any:
+        """The jaxpr of only some of the results."""
+        cut = self.jaxpr.replace(outvars=[self.jaxpr.outvars[k] for k in results])
+        return cut.replace(eqns=needed(cut))
+
+    def as_function(self, results: range) -> tuple[Callable, tuple]:
+        """The floating results, from the inputs and all else that they read; and those shapes."""
+        jaxpr, fixed, count = self.cut_to(results), len(self._constants), self._input_count
+
+        def function(inputs: list, constants: list, arrays: list) -> list[Array]:
+            found = walk(jaxpr, [*constants, *inputs, *arrays], bind)
+            return [jnp.asarray(a) for a in found if is_inexact(jnp.asarray(a))]
+
+        shapes = [aval(v) for v in (*jaxpr.constvars, *jaxpr.invars)]
+        return function, (shapes[fixed:][:count], shapes[:fixed], shapes[fixed + count :])
+
+    def __call__(
+        self, inputs: tuple, data: Sequence, results: range, apply: Apply = bind
+    ) -> list[Array]:
         """`data` is the arrays, and then the constants."""
-        taken = dict.fromkeys(self._scalars, 0)
 
-        def next_scalar(dtype: np.dtype) -> Any:
-            vector, index = data[self._scalars[dtype]], taken[dtype]
-            taken[dtype] += 1
-            return lax.index_in_dim(vector, index, keepdims=False)
-
-        def apply(equation: JaxprEqn, operands: list) -> list:
+        def with_scalars(equation: JaxprEqn, operands: list) -> Sequence:
             for place, operand in enumerate(equation.invars):
-                if isinstance(operand, Literal) and _is_input(equation, place):
-                    operands[place] = next_scalar(aval(operand).dtype)
-            return bind(equation, operands)
+                if (index := self._scalar_index.get((equation, place))) is not None:
+                    vector = data[self._scalars[aval(operand).dtype]]
+                    operands[place] = lax.index_in_dim(vector, index, keepdims=False)
+            return apply(equation, operands)
 
         constants = [data[c] if isinstance(c, int) else c for c in self._constants]
-        return walk(self.jaxpr, [*constants, *inputs, *data[: self._array_count]], apply)
+        jaxpr = self.cut_to(results)
+        found = walk(jaxpr, [*constants, *inputs, *data[: self._array_count]], with_scalars)
+        return [
+            jnp.asarray(a, aval(v).dtype) if isinstance(v, Literal) else a
+            for a, v in zip(found, jaxpr.outvars, strict=True)
+        ]
+
+    @property
+    def _is_x(self) -> list[bool]:
+        fixed = len(self._constants)
+        return [k == fixed for k in range(fixed + len(self.jaxpr.invars))]
 
 
 def _is_input(equation: JaxprEqn, place: int) -> bool:

@@ -28,7 +28,7 @@ class Entries:
     evaluate: Callable[[Callable, Array], Array]
 
 
-def analyse(problem: Problem) -> tuple[Entries, Entries]:
+def analyse(problem: Problem, second_order: bool) -> tuple[Entries, Entries]:
     """The Jacobian's and the Hessian's entries, for any values where `problem.data` has shapes."""
     x = jax.ShapeDtypeStruct(problem.box.limits.shape[1:], problem.box.limits.dtype)
     y = jax.ShapeDtypeStruct((problem.n_rows,), x.dtype)
@@ -51,6 +51,8 @@ def analyse(problem: Problem) -> tuple[Entries, Entries]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", asdex.DenseColoringWarning)
         jacobian = _jacobian(asdex.jacobian_sparsity(rows, x, *data), x) if y.size else _none()
+        if not second_order:
+            return jacobian, _none()
         return jacobian, _hessian(asdex.hessian_sparsity(lagrangian, x, y, *data), x)
 
 

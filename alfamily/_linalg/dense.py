@@ -1,7 +1,8 @@
 """Dense derivatives, and one n-by-n Cholesky factorisation whatever the number of rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array, lax
 from .._problem.arrays import epsilon, finite_or_zero
 from .._problem.problem import Point, Problem
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
+from .quasi_newton import FullModel, Model
 
 _EXACT = lax.Precision.HIGHEST  # a GPU would otherwise round float32 products to ten bits
 
@@ -19,29 +21,31 @@ class Dense(Algebra):
     name = "dense"
 
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
-        x, n = point.x, point.x.size
-        objective, gradient = jax.value_and_grad(lambda x: problem.values(x)[0])(x)
-        rows, jacobian = dense_jacobian(problem, x)
+        """The functions run once: every derivative comes from one linearisation."""
+        x, n, m = point.x, point.x.size, problem.n_rows
+
+        def slope(x: Array) -> tuple[Array, tuple]:
+            values, linear = jax.linearize(problem.values, x)
+            weights = jnp.ones_like(values[0]), point.y
+            return jax.linear_transpose(linear, x)(weights)[0], (values, linear)
+
         if second_order:
-            hessian = jax.jacfwd(jax.grad(problem.lagrangian))(x, point.y)
+            hessian, ((objective, rows), linear) = jax.jacfwd(slope, has_aux=True)(x)
         else:
+            (objective, rows), linear = jax.linearize(problem.values, x)
             hessian = jnp.zeros((n, n), x.dtype)
+        (gradient,) = jax.linear_transpose(lambda v: linear(v)[0], x)(jnp.ones_like(objective))
+        if m > n and problem.functions.has_forward:
+            jacobian = jax.vmap(lambda v: linear(v)[1], out_axes=1)(jnp.eye(n, dtype=x.dtype))
+        else:
+            pull = jax.linear_transpose(lambda v: linear(v)[1], x)
+            (jacobian,) = jax.vmap(pull)(jnp.eye(m, dtype=x.dtype))
         fixed = problem.box.fixed
         gradient, jacobian = where_defined(fixed, gradient), where_defined(fixed[None], jacobian)
         return DenseDerivatives(objective, rows, gradient, jacobian, finite_or_zero(hessian))
 
-
-def dense_jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The rows and their Jacobian, in whichever mode takes fewer passes."""
-
-    def rows_and_pullback(x: Array) -> tuple[Array, Callable]:
-        return jax.vjp(lambda x: problem.values(x)[1], x)
-
-    rows, pullback = rows_and_pullback(x)
-    if problem.n_rows <= x.size:
-        return rows, jax.vmap(pullback)(jnp.eye(problem.n_rows, dtype=x.dtype))[0]
-    # Going through `vjp` lets forward mode pass a function that has only a `custom_vjp`.
-    return rows, jax.jacfwd(lambda x: rows_and_pullback(x)[0])(x)
+    def blank_model(self, n: int, dtype: Any) -> Model:
+        return FullModel.of_size(n, dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +74,9 @@ class DenseDerivatives(Derivatives):
 
     def hessian_sizes(self, v: Array) -> Array:
         return jnp.max(jnp.abs(self.hessian * v[None]), axis=1)
+
+    def with_model(self, model: FullModel) -> Derivatives:
+        return replace(self, hessian=model.matrix)
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         matrix = jnp.matmul(self.jacobian.T * weights[None], self.jacobian, precision=_EXACT)

@@ -1,13 +1,14 @@
 """What a method may ask of the derivatives, however they are stored."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._problem.arrays import by_precision, finite_or_zero
 from .._problem.problem import Point, Problem
+from .quasi_newton import LimitedModel, Model
 
 
 class NewtonStep(NamedTuple):
@@ -55,6 +56,10 @@ class Derivatives(ABC):
         """The largest `|H_ij v_j|` in each row, or an estimate of it."""
 
     @abstractmethod
+    def with_model(self, model: Any) -> "Derivatives":
+        """These with H from a model, of the kind that their algebra's `blank_model` gives."""
+
+    @abstractmethod
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         """Prepare to solve, for any `(a, b)` and with `D = diag(weights)`,
 
@@ -74,6 +79,9 @@ class Algebra(ABC):
     @abstractmethod
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         """Without `second_order`, no second derivative is taken and H counts as zero."""
+
+    def blank_model(self, n: int, dtype: Any) -> Model:
+        return LimitedModel.of_size(n, dtype)
 
     def for_a_verdict(self, problem: Problem, point: Point, here: Derivatives) -> Derivatives:
         """`here`, without any assumption that it made about the problem's structure."""

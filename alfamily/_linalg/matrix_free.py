@@ -5,6 +5,7 @@ ill-conditioned, so the preconditioner holds both: the barrier's diagonal exactl
 exactly, as a low-rank term. For the Hessian and any further rows it has a diagonal from probes.
 """
 
+import copy
 from dataclasses import dataclass
 
 import jax
@@ -16,6 +17,7 @@ from .._problem.problem import Point, Problem
 from .dense import cholesky
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .krylov import Operator, conjugate_gradients
+from .quasi_newton import LimitedModel
 
 MOST_EXACT_ROWS = 16
 PROBES = 3
@@ -35,15 +37,18 @@ class MatrixFree(Algebra):
 class ProductDerivatives(Derivatives):
     def __init__(self, problem: Problem, point: Point, second_order: bool) -> None:
         x, self._fixed = point.x, problem.box.fixed
-        self.objective, gradient = jax.value_and_grad(lambda x: problem.values(x)[0])(x)
+        (self.objective, self.rows), linear = jax.linearize(problem.values, x)
+        (gradient,) = jax.linear_transpose(lambda v: linear(v)[0], x)(jnp.ones((), x.dtype))
         self.gradient = where_defined(self._fixed, gradient)
-        self.rows, self._pullback = jax.vjp(lambda x: problem.values(x)[1], x)
+        self._pullback = jax.linear_transpose(lambda v: linear(v)[1], x)
         self._pushforward = jax.linear_transpose(self._pullback, self.rows)
         self._hessian: Operator = jnp.zeros_like
         if second_order:
             self._hessian = jax.linearize(lambda x: jax.grad(problem.lagrangian)(x, point.y), x)[1]
         self._jacobian = None
-        if problem.n_rows <= MOST_EXACT_ROWS:
+        # With reverse mode alone, J v takes the whole of J.
+        functions = problem.functions
+        if problem.n_rows <= MOST_EXACT_ROWS or not (functions.has_forward or functions.has_second):
             self._jacobian = jax.vmap(self.pull_lazily)(jnp.eye(problem.n_rows, dtype=x.dtype))
 
     def pull_lazily(self, w: Array) -> Array:
@@ -70,6 +75,11 @@ class ProductDerivatives(Derivatives):
 
     def hessian_sizes(self, v: Array) -> Array:
         return _probe(self.hessian_product, v, probes=2)
+
+    def with_model(self, model: LimitedModel) -> Derivatives:
+        modelled = copy.copy(self)
+        modelled._hessian = model.low_rank().product
+        return modelled
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         eps = epsilon(diagonal)
@@ -148,6 +158,8 @@ def _times(rows: Array, v: Array) -> Array:
 
 def _combine(rows: Array, w: Array) -> Array:
     """`rowsᵀ w`, as a sum that fuses with its neighbours into one pass over memory."""
+    if len(rows) > MOST_EXACT_ROWS:
+        return _times(rows.T, w)
     return sum((w[i] * rows[i] for i in range(len(rows))), jnp.zeros(rows.shape[1], rows.dtype))
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._evaluation.host import host_call
@@ -13,22 +14,23 @@ from .._problem.arrays import by_precision, finite_or_zero, joined
 from .._problem.problem import Point, Problem
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .ldl import Factorisation
+from .low_rank import WithLowRank
+from .quasi_newton import LimitedModel
 
 
 class Sparse(Algebra):
     name = "sparse"
 
-    def __init__(self, problem: Problem) -> None:
-        self.jacobian, self.hessian = analyse(problem)
+    def __init__(self, problem: Problem, second_order: bool) -> None:
+        self.jacobian, self.hessian = analyse(problem, second_order)
         n = problem.box.limits.shape[1]
         self.factorisation = Factorisation(self.jacobian, self.hessian, n, problem.n_rows)
-        places = (
-            self.jacobian.rows,
-            self.jacobian.columns,
-            self.hessian.rows,
-            self.hessian.columns,
+        self.places = (
+            np.concatenate([self.hessian.rows, n + self.jacobian.rows]),
+            np.concatenate([self.hessian.columns, self.jacobian.columns]),
         )
-        self._pattern = (n, problem.n_rows, *map(content, places))
+        """The rows and columns of the entries, with the Jacobian below the Hessian."""
+        self._pattern = (n, problem.n_rows, *map(content, self.places))
 
     def __hash__(self) -> int:
         return hash(self._pattern)
@@ -80,6 +82,9 @@ class SparseDerivatives(Derivatives):
 
     def hessian_sizes(self, v: Array) -> Array:
         return _sizes(self.algebra.hessian, self.hessian, v, self.gradient)
+
+    def with_model(self, model: LimitedModel) -> Derivatives:
+        return WithLowRank(self, model.low_rank())
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         n, least_weight = diagonal.size, by_precision(weights, double=1e-100, single=1e-30)

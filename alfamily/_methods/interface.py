@@ -90,6 +90,10 @@ class Method(eqx.Module, Generic[OwnState]):
         """The factor by which a run goes on to beat the stopping test's complementarity."""
         return 1.0
 
+    def for_first_derivatives(self) -> "Method":
+        """The form to use without second derivatives. If it is `second_order`, it gets a model."""
+        return self
+
     def refine(self, problem: Problem, point: Point, here: Derivatives) -> Point:
         """The point with the multipliers that the stopping test and the user should see."""
         return point

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._inner.interface import InnerSolver
+from .._inner.lbfgs import LBFGS
 from .._inner.newton_cg import NewtonCG
 from .._inner.optax_solver import OptaxSolver
 from .._linalg.interface import Derivatives
@@ -128,6 +129,9 @@ class MultiplierMethod(Method[MultiplierState]):
     def has_inner_solver(self) -> bool:
         return True
 
+    def for_first_derivatives(self) -> Method:
+        return eqx.tree_at(lambda own: own.inner, self, LBFGS()) if self.inner.order == 2 else self
+
     def _terms(self, problem: Problem, parameters: Parameters, rows: Array) -> Array:
         ineq, eq = by_kind(problem, parameters, rows)
         return jnp.sum(self.inequality_term(*ineq)) + jnp.sum(self.equality_term(*eq))
@@ -135,6 +139,11 @@ class MultiplierMethod(Method[MultiplierState]):
     def _merit(self, problem: Problem, parameters: Parameters, x: Array) -> Array:
         objective, rows = problem.values(x)
         return objective + self._terms(problem, parameters, rows)
+
+    def _can_minimise_a_gradient(self, problem: Problem) -> bool:
+        """Whether the merit function may hold the functions' first derivatives."""
+        has_order = self.inner.order == 0 or problem.second_order
+        return has_order and problem.functions.has_forward
 
     def _first_parameters(self, problem: Problem, start: Start) -> Parameters:
         y = start.point.y

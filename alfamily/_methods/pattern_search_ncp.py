@@ -52,6 +52,8 @@ class PatternSearchNCP(MultiplierMethod):
 
     def _merit(self, problem: Problem, parameters: Parameters, x: Array) -> Array:
         """Equation 3, whose last term is `w·|∇ₓL|²/2`."""
+        if not self._can_minimise_a_gradient(problem):
+            return super()._merit(problem, parameters, x)
         slope = lagrangian_slope(problem, x, parameters.multipliers)
         weight = self.gradient_weight(jnp.maximum(largest(parameters.penalty), self.penalty))
         return super()._merit(problem, parameters, x) + weight * jnp.sum(slope**2) / 2

@@ -60,7 +60,7 @@ class PiecewiseNCP(MultiplierMethod):
     def _merit(self, problem: Problem, parameters: Parameters, x: Array) -> Array:
         """Equation 8, whose last term is `w·|∇Gᵀ∇ₓL|²/2`."""
         merit, n_ineq = super()._merit(problem, parameters, x), problem.n_ineq
-        if n_ineq == 0:
+        if n_ineq == 0 or not self._can_minimise_a_gradient(problem):
             return merit
         slope = lagrangian_slope(problem, x, parameters.multipliers)
         _, along_slope = jax.jvp(lambda x: problem.values(x)[1][:n_ineq], (x,), (slope,))

@@ -49,6 +49,16 @@ class Functions(Protocol):
     grids: tuple[tuple[int, int], ...]
     """For each semi-infinite constraint, the dimensions of t and the points on an axis."""
 
+    @property
+    def has_forward(self) -> bool:
+        """Whether forward mode works on `values`. Reverse mode always does."""
+        ...
+
+    @property
+    def has_second(self) -> bool:
+        """Whether forward mode works on its gradient."""
+        ...
+
     def evaluation(self, function: Callable, *static: Hashable) -> Callable:
         """`function(*static, ...)`, which calls these functions, traced once and marked."""
         ...
@@ -74,6 +84,8 @@ class Problem(eqx.Module):
     box: Box
     nodes: tuple[Array, ...] = ()
     scale: Scale | None = None
+    second_order: bool = eqx.field(default=True, static=True)
+    """Whether the solve takes second derivatives."""
 
     @property
     def n_ineq(self) -> int:

@@ -10,7 +10,6 @@ from jax import Array
 
 from .._drivers.solver import Inputs
 from .._evaluation.functions import TracedFunctions
-from .._problem.layout import Layout
 from .._sensitivity.implicit import Answer, Context, differentiable
 from .._solve import nodes
 from .._solve.job import Job
@@ -28,7 +27,7 @@ def assemble(job: Job, inputs: Inputs, solve: Solve, is_compiled: bool) -> Solut
     answer = Answer(
         outcome.point.x, outcome.point.y, outcome.bound_force, outcome.fun, outcome.rows
     )
-    context = Context(problem, job.algebra, outcome.scale, success)
+    context = Context(problem, job.algebra, outcome.scale, success & ~outcome.is_on_kink)
     answer = differentiable(inputs.data, inputs.limits, answer, context)
 
     def by_constraint(rows: Array) -> tuple:
@@ -62,6 +61,7 @@ def assemble(job: Job, inputs: Inputs, solve: Solve, is_compiled: bool) -> Solut
             counts.gradients,
             counts.hessians,
             job.algebra.name,
+            "exact" if job.problem.second_order else "bfgs",
             jnp.asarray(is_compiled),
         ),
         tol=job.tol,
@@ -75,16 +75,22 @@ def assemble(job: Job, inputs: Inputs, solve: Solve, is_compiled: bool) -> Solut
             )
         ),
         history=history,
+        aux=functions.aux(answer.x, inputs.data),
         _gradient_is_finite=outcome.gradient_is_finite,
+        _is_on_kink=outcome.is_on_kink,
+        _model=solve.run.memory and solve.run.memory.model,
     )
 
 
-def with_constants(solution: Solution, layout: Layout, constants: list) -> Solution:
-    """Put back the leaves of x0 that are not variables, which cannot all pass through `jit`."""
-    if not constants:
-        return solution
-    remaining = (a.copy() if isinstance(a, np.ndarray) else a for a in constants)
-    leaves = [next(remaining) if shape is None else None for shape in layout.shapes]
-    return replace(
-        solution, x=eqx.combine(solution.x, jax.tree.unflatten(layout.structure, leaves))
-    )
+def completed(solution: Solution, functions: TracedFunctions, constants: list) -> Solution:
+    """Put back the leaves of x0 that are not variables, and those of `aux` that are not arrays.
+
+    They cannot all pass through `jit`.
+    """
+    x, layout = solution.x, functions.x_layout
+    if constants:
+        remaining = (a.copy() if isinstance(a, np.ndarray) else a for a in constants)
+        leaves = [next(remaining) if shape is None else None for shape in layout.shapes]
+        x = eqx.combine(x, jax.tree.unflatten(layout.structure, leaves))
+    aux = functions.aux_skeleton.fill(solution.aux or [])
+    return solution if x is solution.x and aux is None else replace(solution, x=x, aux=aux)

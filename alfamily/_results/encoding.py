@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from .._evaluation.partition import bits_if_key, is_key
+from .._linalg.quasi_newton import FullModel, LimitedModel
 from .._solve.history import History
 from .._solve.stopping import Residuals
 from .archive import Archive, UnreadableError
@@ -27,7 +28,9 @@ _CLASSES = {
     for cls in (*_ROOTS, ActiveSet, Constraints, History, Multipliers, Residuals, Stats)
 }
 _SCALARS = (str, int, float, bool, type(None))
-_NOT_STORED = "_is_compiled"  # the manifest has it, where an older reader passes over it
+# These fields came later. The manifest has them beside the tree, where an older reader passes over.
+_LATER = ("_is_compiled", "hessian", "aux", "_is_on_kink", "_model")
+_MODELS = {1: FullModel, 2: LimitedModel}  # by their number of arrays
 
 
 class Encoder:
@@ -35,6 +38,16 @@ class Encoder:
         self.arrays: dict[str, np.ndarray] = {}
         self.keys: dict[str, str] = {}
         """For each array that holds the bits of random keys, the name of their generator."""
+
+    def manifest(self, result: Solution | MultistartResult) -> dict:
+        own = result if isinstance(result, Solution) else result.solutions
+        trees = {"aux": own.aux, "on_kink": own._is_on_kink, "model": jax.tree.leaves(own._model)}
+        nodes = {name: self(tree) for name, tree in ({"root": result} | trees).items()}
+        return nodes | {
+            "compile": own.stats.compile,
+            "hessian": own.stats.hessian,
+            "keys": self.keys,
+        }
 
     def __call__(self, node: Any, depth: int = 0) -> dict:
         if depth > DEEPEST:
@@ -64,10 +77,10 @@ class Encoder:
 
 class Decoder(NamedTuple):
     archive: Archive
-    keys: dict
-    is_compiled: bool
+    manifest: dict
 
-    def result(self, root: Any) -> Any:
+    def result(self) -> Any:
+        root = self.manifest["root"]
         if not (isinstance(root, dict) and any(cls.__name__ in root for cls in _ROOTS)):
             raise UnreadableError("it holds neither a Solution nor a MultistartResult")
         return self(root)
@@ -92,9 +105,9 @@ class Decoder(NamedTuple):
 
     def _array(self, name: Any) -> Any:
         array = self.archive.array(name)
-        if name in self.keys:
+        if name in (keys := self.manifest.get("keys", {})):
             try:
-                return jax.random.wrap_key_data(jax.device_put(array), impl=str(self.keys[name]))
+                return jax.random.wrap_key_data(jax.device_put(array), impl=str(keys[name]))
             except (TypeError, ValueError):
                 raise UnreadableError(f"its member {name!r:.40} is not a random key") from None
         fits = array.dtype.kind in "biufc" and array.dtype.isnative and array.dtype.char not in "gG"
@@ -111,15 +124,34 @@ class Decoder(NamedTuple):
                 raise UnreadableError(f"its {cls.__name__}.{name} is of the wrong type")
         if cls is Solution and len({np.shape(fields[k]) for k in ("fun", "status", "success")}) > 1:
             raise UnreadableError("the arrays of its Solution are for batches of different sizes")
+        return cls(**fields, **self._later(cls, fields))
+
+    def _later(self, cls: type, fields: dict) -> dict:
+        def stored(name: str) -> Any:
+            return self(self.manifest.get(name, {"value": None}))
+
         if cls is Stats:
-            fields[_NOT_STORED] = jax.device_put(
-                np.full(np.shape(fields["steps"]), self.is_compiled)
-            )
-        return cls(**fields)
+            is_compiled = self.manifest.get("compile", "all") == "all"
+            took_any = np.any(np.asarray(fields["hessian_evaluations"]))
+            is_exact = self.manifest.get("hessian", "exact" if took_any else "bfgs") == "exact"
+            return {
+                "_is_compiled": jax.device_put(np.full(np.shape(fields["steps"]), is_compiled)),
+                "hessian": "exact" if is_exact else "bfgs",
+            }
+        if cls is not Solution:
+            return {}
+        batch, on_kink, model = np.shape(fields["status"]), stored("on_kink"), stored("model")
+        model = [] if model is None else model
+        on_kink = jax.device_put(np.zeros(batch, bool)) if on_kink is None else on_kink
+        is_model = isinstance(model, list) and len(model) <= 2 and all(map(eqx.is_array, model))
+        if not (is_model and eqx.is_array(on_kink) and on_kink.shape == batch):
+            raise UnreadableError("its manifest's model or on_kink is of the wrong type")
+        model = _MODELS[len(model)](*model) if model else None
+        return {"aux": stored("aux"), "_is_on_kink": on_kink, "_model": model}
 
 
 def _fields(cls: type) -> dict[str, Any]:
-    return {f.name: f.type for f in dataclasses.fields(cls) if f.name != _NOT_STORED}
+    return {f.name: f.type for f in dataclasses.fields(cls) if f.name not in _LATER}
 
 
 def _is_pair(pair: Any) -> bool:

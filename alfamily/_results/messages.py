@@ -28,6 +28,10 @@ def for_one(solution: "Solution") -> str:
     status, tol = Status(int(solution.status)), float(solution.tol)
     if status == Status.CONVERGED:
         text = f"Converged: the optimality conditions hold to tol={tol:g}."
+        if solution._is_on_kink:
+            text += (
+                " The answer is on a kink, where they hold for a mean of the slopes of its sides."
+            )
         if (violation := float(solution.residuals.feasibility)) > tol:
             text += f" A violation of {violation:.1e} is left, which is that row's own rounding."
         return text
@@ -60,8 +64,8 @@ def _unfinished(solution: "Solution", status: Status, tol: float) -> str:
         text = f"The time ran out after {steps} steps. Raise max_seconds, or go on with warm_start."
     else:
         text = (
-            f"Stalled after {steps} steps, short of tol={tol:g}. A function may have a kink or "
-            "noise here, or tol may be finer than rounding allows. "
+            f"Stalled after {steps} steps, short of tol={tol:g}. A function may have a jump, noise "
+            "or a kink from `where` here, or tol may be finer than rounding allows. "
             "Try a larger tol or another start."
         )
     if residuals.feasibility > tol:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._linalg.quasi_newton import Model
 from .._problem.layout import is_traced
 from .._solve.history import History
 from .._solve.status import Status
@@ -64,6 +65,8 @@ class Stats(eqx.Module):
     """The points at which second derivatives were taken, as a matrix or as products."""
     linear_algebra: str = eqx.field(static=True)
     """`"dense"`, `"sparse"` or `"matrix_free"`."""
+    hessian: str = eqx.field(static=True)
+    """`"exact"` if second derivatives were taken, and otherwise `"bfgs"`."""
     _is_compiled: Array  # not static, so that every driver's solutions have one pytree structure
 
     @property
@@ -97,7 +100,11 @@ class Solution(eqx.Module):
     """One for each semi-infinite constraint, in the order given."""
     history: History | None
     """The record of each step, if `history=True` was given."""
+    aux: Any
+    """What f returned as the `aux` of its `Values`, at `x`; or `None`."""
     _gradient_is_finite: Array
+    _is_on_kink: Array
+    _model: Model | None
 
     @property
     def message(self) -> str:

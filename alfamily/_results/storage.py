@@ -1,8 +1,9 @@
 """Save and load results, as a NumPy archive with a JSON manifest and no pickle.
 
 Format 1: the member `manifest` holds `{"format", "version", "root"}` as UTF-8 bytes, where `root`
-is the tree of `encoding.py`. It may also have `"compile"`, which is `stats.compile` and otherwise
-`"all"`; and `"keys"`, which names the generator of each member that holds random keys.
+is the tree of `encoding.py`. It may also have `"compile"` and `"hessian"`, as in `stats`; the trees
+`"aux"`, `"on_kink"` and `"model"`, a list of the quasi-Newton model's arrays; and `"keys"`, which
+names the generator of each member that holds random keys.
 """
 
 import dataclasses
@@ -33,9 +34,8 @@ def save(path: str | os.PathLike, result: Solution | MultistartResult) -> None:
     if is_traced(result):
         raise TypeError("save needs values, so call it outside jit and vmap.")
     encoder = Encoder()
-    stats = (result if isinstance(result, Solution) else result.solutions).stats
-    header = {"format": FORMAT, "version": VERSION, "compile": stats.compile}
-    write(Path(path), header | {"root": encoder(result), "keys": encoder.keys}, encoder.arrays)
+    manifest = {"format": FORMAT, "version": VERSION} | encoder.manifest(result)
+    write(Path(path), manifest, encoder.arrays)
 
 
 def load(path: str | os.PathLike, *, like: Any = None) -> Any:
@@ -53,11 +53,7 @@ def load(path: str | os.PathLike, *, like: Any = None) -> Any:
     with Path(path).open("rb") as file:
         try:
             archive = Archive(file)
-            manifest = _checked(archive.manifest(), path)
-            is_compiled = manifest.get("compile", "all") == "all"
-            result = Decoder(archive, manifest.get("keys", {}), is_compiled).result(
-                manifest["root"]
-            )
+            result = Decoder(archive, _checked(archive.manifest(), path)).result()
         except UnreadableError as cause:
             raise ValueError(
                 f"{path} was not written by al.save, or has been cut short or damaged: {cause}."

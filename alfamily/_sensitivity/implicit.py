@@ -19,11 +19,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._jaxpr.modes import nan_unless_zero
+from .._linalg.dense import Dense
 from .._linalg.interface import Algebra, where_defined
+from .._linalg.matrix_free import MatrixFree
 from .._problem.arrays import epsilon, joined
 from .._problem.box import Box
 from .._problem.problem import Point, Problem, Scale
 from .active_set import Active, settle
+from .differences import quadratic_model
 from .kkt import System
 
 
@@ -70,8 +74,18 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     varied, fixed = eqx.partition(data, perturbed)
     given = (tangents[0], jnp.zeros_like(limits) if tangents[1] is None else tangents[1])
 
+    data_for: Callable = lambda varied: eqx.combine(varied, fixed)  # noqa: E731
+    if not context.problem.functions.has_second:
+        lengths = lax.stop_gradient(jnp.maximum(jnp.abs(answer.x), context.scale.variables))
+        model, data_for, is_trusted = quadratic_model(
+            context.problem, varied, fixed, Point(answer.x, answer.y), lengths
+        )
+        context = Context(model, Dense(), context.scale, context.converged & is_trusted)
+    elif context.algebra.name == "sparse" and not context.problem.second_order:
+        context = context._replace(algebra=MatrixFree())  # the Hessian's pattern is not known
+
     def conditions(x: Array, y: Array, varied: Any) -> tuple[Array, ...]:
-        problem = replace(context.problem, data=eqx.combine(varied, fixed))
+        problem = replace(context.problem, data=data_for(varied))
         return _conditions(problem.scaled(context.scale), x, y)
 
     # What is not known is cut out on the way in and on the way out, so that in neither forward nor
@@ -81,12 +95,12 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     change = _change(conditions, varied, ground, context.scale, *admitted)
     all_known = jnp.all(joined(*(known.ravel() for known in ground.is_known)))
     any_change = sum(
-        jnp.sum(_nan_unless_zero(all_known, t)).astype(answer.x.dtype)
+        jnp.sum(nan_unless_zero(all_known, t)).astype(answer.x.dtype)
         for t in jax.tree.leaves(given)
     )
 
     def if_known(is_known: Array, t: Array) -> Array:
-        alarm = _nan_unless_zero(is_known, jnp.broadcast_to(any_change, t.shape))
+        alarm = nan_unless_zero(is_known, jnp.broadcast_to(any_change, t.shape))
         return jnp.where(is_known, t, 0) + alarm
 
     return answer, jax.tree.map(if_known, ground.is_known, change)
@@ -96,18 +110,6 @@ def _conditions(problem: Problem, x: Array, y: Array) -> tuple[Array, Array, Arr
     """The Lagrangian's gradient, the rows and f."""
     (fun, rows), pullback = jax.vjp(problem.values, x)
     return pullback((jnp.ones_like(fun), y))[0], rows, fun
-
-
-def _nan_unless_zero(is_known: Array, t: Array) -> Array:
-    """A linear map of t, and its own transpose: zero where all is known, and NaN elsewhere.
-
-    It still takes zero to zero, so that `jnp.where(solution.success, ...)` masks a failure.
-    """
-
-    def solve(_: Callable, t: Array) -> Array:
-        return jnp.where(~is_known & (t != 0), jnp.nan, 0).astype(t.dtype)
-
-    return lax.custom_linear_solve(lambda t: t, t, solve, symmetric=True)
 
 
 def _ground(answer: Answer, context: Context) -> _Ground:

@@ -3,15 +3,17 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._linalg.interface import Derivatives
-from .._problem.arrays import all_finite, by_precision, first_code, largest, select, when
+from .._problem.arrays import all_finite, by_precision, first_code, largest, scattered, select, when
 from .._problem.problem import Point
 from . import nodes
-from .curvature import negative_curvature
+from .curvature import Descent, negative_curvature
 from .evidence import is_least_violation, is_plateau
 from .floor import is_at_the_floor
 from .job import Job
+from .kinks import at_kinks
 from .outcome import Outcome
 from .recovery import Findings
 from .run import Ending, Run
@@ -19,20 +21,23 @@ from .status import Status
 from .stopping import assess
 
 
-def examine(job: Job, run: Run, here: Derivatives, earlier: Outcome) -> tuple[Outcome, Findings]:
+def examine(
+    job: Job, run: Run, here: Derivatives, earlier: Outcome, is_cold: Array
+) -> tuple[Outcome, Findings]:
     """`here` is at the run's site, where a restoring run has its violations for multipliers."""
     frame, problem, weighted = run.frame, run.frame.problem(job), run.site
     here = job.algebra.for_a_verdict(problem, weighted, here)
     weighted = select(frame.restoring, weighted, job.method.refine(problem, weighted, here))
     point = Point(weighted.x, jnp.where(frame.restoring, 0, weighted.y))
-    seen = assess(problem, frame.sizes, point, here, job.tol)
+    bent = here if run.memory is None else here.with_model(run.memory.model)
+    seen = assess(problem, frame.sizes, point, bent, job.tol, is_rounded=frame.is_rounded)
 
     is_optimal = seen.converged
-    if job.method.second_order:
+    if problem.second_order or run.memory is not None:
         is_close = (run.ending == Ending.STALLED) & seen.finite & seen.feasible & seen.may_be_noise
         is_optimal = when(
             is_close & ~is_optimal,
-            lambda _: is_at_the_floor(problem, frame.sizes, point, here, seen, job.tol),
+            lambda _: is_at_the_floor(problem, frame.sizes, point, bent, seen, job.tol),
             is_optimal,
         )
     fall = jnp.where(earlier.violation <= job.tol, seen.fun - earlier.fun, 0)
@@ -40,15 +45,23 @@ def examine(job: Job, run: Run, here: Derivatives, earlier: Outcome) -> tuple[Ou
     is_optimal &= ~frame.restoring & ~is_plateau(problem, point, here, earlier_x, fall, job.tol)
 
     is_stuck = frame.restoring & ~seen.feasible & seen.finite
-    is_stuck &= is_least_violation(problem, point.x, here, job.tol, job.method.second_order)
-    wants_curvature = (is_optimal | is_stuck) & job.method.second_order
-    way_off = negative_curvature(problem, weighted, here, frame.restoring, wants_curvature)
+    is_stuck &= is_least_violation(problem, point.x, here, job.tol, problem.second_order)
+    kinks = at_kinks(job, run, here, weighted, seen)
+    is_optimal, is_stuck = is_optimal & kinks.allows_verdict, is_stuck & kinks.allows_verdict
+    way_off = Descent(jnp.asarray(False), jnp.zeros_like(point.x))
+    if problem.second_order:
+        way_off = negative_curvature(
+            problem, weighted, here, frame.restoring, is_optimal | is_stuck
+        )
+    elif run.memory is not None:  # with no step taken, a maximum would look just the same
+        is_unmoved = is_cold & (run.tally.steps == 0)
+        way_off = Descent(is_optimal & is_unmoved, scattered(point.x))
 
     users = frame.scale.to_user(Point(point.x, jnp.where(seen.has_slope, point.y, 0)))
     peaks = nodes.search(job, users.x)
     crossing = jnp.max(job.problem.box.lower - job.problem.box.upper)  # traced bounds go unchecked
     unseen = jnp.maximum(crossing, nodes.worst(peaks, users.x))
-    violation = jnp.maximum(seen.violation, unseen)
+    violation = jnp.maximum(kinks.violation, unseen)
     is_far = frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun)
     statuses = {
         Status.NOT_FINITE: run.ending == Ending.NOT_FINITE,
@@ -60,15 +73,14 @@ def examine(job: Job, run: Run, here: Derivatives, earlier: Outcome) -> tuple[Ou
     }
     outcome = Outcome(
         point=users,
-        fun=seen.fun,
-        rows=here.rows / frame.scale.rows,
-        residuals=replace(
-            seen.residuals, feasibility=jnp.maximum(seen.residuals.feasibility, unseen)
-        ),
+        fun=kinks.fun,
+        rows=kinks.rows,
+        residuals=replace(seen.residuals, feasibility=jnp.maximum(kinks.feasibility, unseen)),
         violation=violation,
         bound_force=seen.bound_force,
         gradient_is_finite=all_finite(here.gradient),
         status=first_code(statuses, Status.STALLED),
+        is_on_kink=kinks.is_on_kink,
         scale=frame.scale,
         nodes=frame.nodes,
         peaks=peaks,
@@ -80,5 +92,6 @@ def examine(job: Job, run: Run, here: Derivatives, earlier: Outcome) -> tuple[Ou
         scaled_violation=largest(problem.violations(here.rows)),
         has_way_off=way_off.found,
         way_off=way_off.direction * frame.scale.variables,
+        spreads=kinks.spreads,
     )
     return outcome, findings

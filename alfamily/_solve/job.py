@@ -6,6 +6,7 @@ import equinox as eqx
 from jax import Array
 
 from .._linalg.interface import Algebra
+from .._linalg.quasi_newton import Model
 from .._methods.interface import Method
 from .._problem.counts import Counts
 from .._problem.problem import Point, Problem
@@ -18,6 +19,8 @@ class Origin(NamedTuple):
     point: Point
     is_warm: Any
     nodes: tuple[Array, ...]
+    model: Model | None = None
+    """Of the Hessian, in a solve that uses one."""
 
 
 class Job(eqx.Module):
@@ -31,6 +34,16 @@ class Job(eqx.Module):
     history_length: int = eqx.field(static=True, default=0)
     watcher: Watcher | None = eqx.field(static=True, default=None)
 
+    kinks: frozenset[str] = eqx.field(static=True, default=frozenset())
+    """The operations in the functions that have any."""
+    rounds_kinks: bool = eqx.field(static=True, default=False)
+    """If not, a solve that meets a kink ends there, and says so."""
+
+    @property
+    def watches_for_jumps(self) -> bool:
+        """A smooth function often has a `sqrt`, and its steps should not pay for that."""
+        return bool(self.kinks - {"sqrt"}) and self.problem.second_order and self.method.factorises
+
     @property
     def cost_of_a_turn(self) -> Counts:
-        return Counts.of(1, 1, self.method.second_order)
+        return Counts.of(1, 1, self.problem.second_order)

@@ -65,6 +65,7 @@ def _search(functions: Functions, x: Array, data: Any) -> tuple[Peaks, ...]:
             jnp.zeros(dimensions, x.dtype),
             resolution,
             peak_count(x.size),
+            has_second=dimensions > 1 and functions.has_second,
         )
         for which, (dimensions, resolution) in enumerate(functions.grids)
     )
@@ -178,6 +179,14 @@ class _Following:
     @property
     def n_eq(self) -> int:
         return self.functions.n_eq
+
+    @property
+    def has_forward(self) -> bool:
+        return self.functions.has_forward
+
+    @property
+    def has_second(self) -> bool:
+        return self.functions.has_second
 
     def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
         return self.functions.profile(which, x, data, t)

@@ -26,6 +26,7 @@ class Outcome(eqx.Module):
     bound_force: Array
     gradient_is_finite: Array
     status: Array
+    is_on_kink: Array
     scale: Scale
     nodes: tuple[Array, ...]
     peaks: tuple[Peaks, ...]
@@ -43,6 +44,7 @@ class Outcome(eqx.Module):
             bound_force=jnp.zeros_like(start.x),
             gradient_is_finite=jnp.asarray(False),
             status=jnp.int32(Status.MAX_SECONDS),
+            is_on_kink=jnp.asarray(False),
             scale=scale,
             nodes=job.problem.nodes,
             peaks=peaks,
@@ -58,7 +60,9 @@ class Outcome(eqx.Module):
         # If steps or time ran out before any verdict, that is the ending, whichever point is kept.
         ran_out = (new.status == Status.MAX_STEPS) | (new.status == Status.MAX_SECONDS)
         ran_out &= better.status == Status.STALLED
-        return replace(better, status=jnp.where(ran_out, new.status, better.status))
+        status = jnp.where(ran_out, new.status, better.status)
+        is_on_kink = jnp.where(status == Status.CONVERGED, better.is_on_kink, new.is_on_kink)
+        return replace(better, status=status, is_on_kink=is_on_kink)
 
     def _rank(self, tol: Array) -> Array:
         ranks = {

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,7 +28,7 @@ def unit_grid(on_an_axis: int, dimensions: int) -> np.ndarray:
 
 
 def find_peaks(
-    profile: Callable[[Array], Array], like: Array, on_an_axis: int, count: int
+    profile: Callable[[Array], Array], like: Array, on_an_axis: int, count: int, has_second: bool
 ) -> Peaks:
     """Sample `profile` on a grid, and climb from the most promising of its local maxima.
 
@@ -43,8 +44,8 @@ def find_peaks(
     def one_component(component: Array, sampled: Array) -> Peaks:
         promise = _promise(sampled.reshape((on_an_axis,) * dimensions)).ravel()
         promise, chosen = lax.top_k(promise, min(CANDIDATES_PER_PEAK * count, promise.size))
-        climb = jax.vmap(lambda t: _climb(lambda t: heights(t)[component], t, 1 / (on_an_axis - 1)))
-        t, height = climb(grid[chosen])
+        climb = partial(_climb, lambda t: heights(t)[component], 1 / (on_an_axis - 1), has_second)
+        t, height = jax.vmap(climb)(grid[chosen])
         height, order = lax.top_k(jnp.where(promise > -jnp.inf, height, -jnp.inf), count)
         # A place with no peak to fill it repeats the highest, at no height.
         return Peaks(jnp.where(height[:, None] > -jnp.inf, t[order], t[order[:1]]), height)
@@ -66,14 +67,16 @@ def _promise(sampled: Array) -> Array:
     return jnp.where(is_peak, sampled + jnp.where(jnp.isfinite(drop), drop, 0), -jnp.inf)
 
 
-def _climb(height: Callable[[Array], Array], t: Array, spacing: float) -> tuple[Array, Array]:
+def _climb(
+    height: Callable[[Array], Array], spacing: float, has_second: bool, t: Array
+) -> tuple[Array, Array]:
     """A compass search, which a kink does not trouble, with Newton's step to follow a ridge."""
     offsets = jnp.asarray(list(itertools.product([0, -1, 1], repeat=t.size)), t.dtype)
 
     def move(_: int, now: tuple[Array, Array]) -> tuple[Array, Array]:
         t, radius = now
         trials = jnp.clip(t[None] + radius * offsets, 0, 1)
-        if t.size > 1:
+        if has_second:
             trials = jnp.concatenate([trials, newton_ascent(height, t)[None]])
         best = jnp.argmax(jax.vmap(height)(trials))
         return trials[best], jnp.where((best == 0) | (best == len(offsets)), radius / 2, radius)

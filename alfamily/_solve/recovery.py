@@ -3,6 +3,7 @@
 | the run ended | the next run |
 |---|---|
 | at its start, where only a derivative is not finite | starts nearby |
+| at a kink | has its kinks rounded off, or more narrowly than before |
 | at a saddle point or maximum, of f or of the violation | starts a little way down |
 | with a semi-infinite constraint violated between nodes | has nodes at the peaks |
 | stalled or stuck, infeasible | seeks only a feasible point |
@@ -27,6 +28,7 @@ from . import nodes
 from .job import Job, Origin
 from .outcome import Outcome
 from .run import Ending
+from .smoothing import BEYOND_TOL, Smoothing, Track
 from .status import Status
 
 MOST_RUNS = 200
@@ -61,6 +63,8 @@ class Plan(eqx.Module):
     escapes: Array
     patience: Array
     """The steps after which the run is started again with a fresh scale."""
+    smoothing: Smoothing | None
+    track: Track | None
 
     @property
     def goes_on(self) -> Array:
@@ -87,6 +91,8 @@ class Plan(eqx.Module):
             recoveries=none,
             escapes=none,
             patience=jnp.int32(FIRST_PATIENCE),
+            smoothing=Smoothing.none(job.problem) if job.rounds_kinks else None,
+            track=Track(x, scalar(0, x)) if job.rounds_kinks else None,
         )
 
 
@@ -100,6 +106,7 @@ class Findings(NamedTuple):
     has_way_off: Array
     way_off: Array
     """A direction of negative curvature, in the user's units."""
+    spreads: Array | None
 
 
 def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_fun: Array) -> Plan:
@@ -133,6 +140,7 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
     choices = [  # the first that holds is the one taken
         ((ending == Ending.NOT_FINITE) & found.has_values & (plan.runs == 1), nudge),
         (ran_out | (ending == Ending.NOT_FINITE), stop),
+        *_at_a_kink(job, plan, outcome, found),
         (found.has_way_off & (plan.escapes < MOST_ESCAPES), escape),
         ((outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED), stop),
         (ending == Ending.DUE, renew),
@@ -162,6 +170,32 @@ def _escape(job: Job, plan: Plan, outcome: Outcome, direction: Array, earlier_fu
         distance=scalar(NEAR, x),
         escapes=plan.escapes + jnp.where(helped, 1, 3),
     )
+
+
+def _at_a_kink(job: Job, plan: Plan, outcome: Outcome, found: Findings) -> list[tuple[Array, Plan]]:
+    if plan.smoothing is None or plan.track is None or found.spreads is None:
+        return [(outcome.is_on_kink, replace(plan, wanted=jnp.asarray(False)))] * bool(job.kinks)
+    old, is_solved = plan.smoothing, found.ending == Ending.CONVERGED
+    new, is_first = old.narrower(job.tol, is_solved, found.spreads), old.level == 0
+    x, y = outcome.point.x, outcome.point.y
+    start = jnp.where(is_solved, plan.track.predict(x, old.level, new.level), x)
+    # On a kink at the top, as where two sides tie, a first-order method would stay for ever.
+    start += jnp.where(is_first, NUDGE * new.level * scattered(x) * outcome.scale.variables, 0)
+    keeps_y = is_first | found.feasible_at_nodes | is_solved
+    narrower = replace(
+        plan,
+        start=Point(job.problem.box.clip_strictly(start), jnp.where(keeps_y, y, 0)),
+        distance=jnp.where(is_first | ~keeps_y, NEAR, jnp.clip(new.level / 10, job.tol, NEAR)),
+        tol=jnp.maximum(job.tol, new.level / 10),
+        smoothing=new,
+        track=Track(x, jnp.where(is_solved, old.level, 0)),
+    )
+    has_ended = (found.ending == Ending.STALLED) | (found.ending == Ending.STUCK)
+    is_unmet = (outcome.violation > job.tol) & found.feasible_at_nodes & ~plan.restoring
+    is_unmet &= new.level > BEYOND_TOL * job.tol
+    goes_on = old.is_wide(job.tol) & (is_solved | (has_ended & outcome.is_on_kink))
+    goes_on |= outcome.is_on_kink & (is_first | is_unmet)
+    return [(goes_on & (outcome.status == Status.STALLED) & ~found.has_way_off, narrower)]
 
 
 def _on_new_nodes(

@@ -13,6 +13,9 @@ from .._problem.counts import Counts
 from .._problem.problem import Point, Problem, Scale
 from .history import History
 from .job import Job
+from .jumps import Jumps
+from .memory import Memory
+from .smoothing import Smoothing
 
 
 class Stage(IntEnum):
@@ -40,6 +43,7 @@ class Ending(IntEnum):
     DUE = 8  # so long that the scale chosen at its start may be out of date
     MAX_SECONDS = 9
     LOST = 10  # on a plateau, above a feasible point that the run has seen
+    JUMPY = 11  # the slope jumps from step to step, as it does across a kink
 
 
 class Frame(eqx.Module):
@@ -55,9 +59,15 @@ class Frame(eqx.Module):
     wary: Array
     """Whether the run ends early if it runs off through infeasible points."""
     last_step: Array
+    smoothing: Smoothing | None
 
     def problem(self, job: Job) -> Problem:
-        return replace(job.problem, nodes=self.nodes).scaled(self.scale)
+        problem = replace(job.problem, nodes=self.nodes).scaled(self.scale)
+        return problem if self.smoothing is None else self.smoothing.applied(problem)
+
+    @property
+    def is_rounded(self) -> Array | bool:
+        return self.smoothing is not None and self.smoothing.level > 0
 
     def is_beyond(self, factor: float, x: Array, fun: Array) -> Array:
         """Whether x or -f is huge, both beside its size at the user's start and in their units."""
@@ -88,6 +98,7 @@ class Progress(eqx.Module):
     violation: Array
     error: Array
     idle: Array
+    retries: Array
     stuck: Array
     anchor: Anchor
 
@@ -95,7 +106,8 @@ class Progress(eqx.Module):
     def at_start(like: Array) -> "Progress":
         unknown = scalar(jnp.inf, like)
         anchor = Anchor(unknown, unknown, unknown)
-        return Progress(unknown, unknown, unknown, jnp.int32(0), jnp.int32(0), anchor)
+        none = jnp.int32(0)
+        return Progress(unknown, unknown, unknown, none, none, none, anchor)
 
 
 class Tally(eqx.Module):
@@ -118,3 +130,5 @@ class Run(eqx.Module):
     arrived: Array
     """Whether the last turn moved to a new point."""
     ending: Array
+    memory: Memory | None
+    jumps: Jumps | None

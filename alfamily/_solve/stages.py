@@ -24,6 +24,8 @@ from .._problem.problem import Point, Problem, Scale
 from . import history, nodes, scaling
 from .examination import examine
 from .job import Job, Origin
+from .jumps import Jumps
+from .memory import Memory
 from .outcome import Outcome
 from .recovery import Plan, next_plan
 from .run import Best, Ending, Frame, Progress, Run, Stage, Tally
@@ -61,6 +63,8 @@ def begin(job: Job, origin: Origin) -> Solve:
         tally=Tally(jnp.int32(0), Counts.of(), history.empty(job.history_length, x)),
         arrived=jnp.asarray(True),
         ending=jnp.int32(Ending.RUNNING),
+        memory=origin.model and Memory.of(origin.model, x),
+        jumps=Jumps.none(x) if job.watches_for_jumps else None,
     )
     outcome = Outcome.none(job, run.site, unscaled, nodes.no_peaks(job, x))
     return Solve(run, Record(plan, Survey(x, x, zero, y, y, x), outcome))
@@ -73,7 +77,7 @@ def evaluate(job: Job, run: Run, stage: Stage | Array, second_order: bool = True
     """
     problem = run.frame.problem(job)
     point = select(stage == Stage.STEP, run.state.point, run.site)
-    given = (job.algebra, second_order and job.method.second_order)
+    given = (job.algebra, second_order and job.problem.second_order)
     if job.algebra.has_entries:
         return problem.functions.evaluation(_differentiate, *given)(problem, point)
     return _differentiate(*given, problem, point)
@@ -124,12 +128,15 @@ def _probe(job: Job, run: Run, record: Record, there: Derivatives) -> Solve:
         tally=run.tally,
         arrived=jnp.asarray(True),
         ending=jnp.int32(Ending.RUNNING),
+        memory=run.memory
+        and Memory.of(run.memory.model.rescaled(scale.variables, scale.objective), point.x),
+        jumps=run.jumps and Jumps.none(point.x),
     )
     return Solve(run, record)
 
 
 def _review(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
-    outcome, findings = examine(job, run, here, record.outcome)
+    outcome, findings = examine(job, run, here, record.outcome, is_cold=record.plan.distance == 1)
     plan = next_plan(job, record.plan, outcome, findings, record.outcome.fun)
     best = select(record.plan.runs == 0, outcome, record.outcome.or_better(outcome, job.tol))
     run = replace(
@@ -137,11 +144,22 @@ def _review(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
         stage=jnp.where(plan.goes_on, jnp.int32(Stage.SURVEY), jnp.int32(Stage.DONE)),
         site=scaling.first_site(job.problem.box, plan.start, plan.distance),
         frame=_frame(plan, run.frame.sizes, run.tally.steps),
+        memory=run.memory and _handed_on(run, run.memory, plan),
     )
     return Solve(run, Record(plan, record.survey, best))
+
+
+def _handed_on(run: Run, memory: Memory, plan: Plan) -> Memory:
+    """The model in the user's units, unless it may have misled the run, or would the next."""
+    is_sound = (run.ending != Ending.STALLED) & (run.ending != Ending.DIVERGED)
+    is_sound &= ~run.frame.restoring & ~(plan.goes_on & plan.restoring)
+    model = memory.model.rescaled(1 / run.frame.scale.variables, 1 / run.frame.scale.objective)
+    return memory._replace(model=select(is_sound, model, model.blank()))
 
 
 def _frame(plan: Plan, sizes: Scale, steps: Array) -> Frame:
     """A run starts in the user's units, until it has found its own."""
     scale, last_step = Scale.none(plan.start), steps + plan.patience
-    return Frame(scale, sizes, plan.nodes, plan.tol, plan.restoring, plan.is_wary, last_step)
+    return Frame(
+        scale, sizes, plan.nodes, plan.tol, plan.restoring, plan.is_wary, last_step, plan.smoothing
+    )

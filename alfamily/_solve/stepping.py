@@ -1,5 +1,7 @@
 """The stage that repeats: test the point, take the method's step, and see if the run ends."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,10 +12,13 @@ from . import history
 from .evidence import is_plateau, violation_slope
 from .history import History
 from .job import Job
+from .kinks import watch
+from .memory import Memory
 from .run import Anchor, Best, Ending, Frame, Progress, Run, Stage, Tally
 from .stopping import Assessment, assess
 
 IDLE_STEPS = 20  # steps with no progress of any kind before a run counts as stalled
+RETRIES_AT_A_KINK = 15  # likewise, where a kink may be why every step is cut to nothing
 RUNS_OFF = 30.0  # the growth of x that, with f falling and the violation not, ends a run
 LAST_TRIES = 2  # idle steps, after which a violation that may be rounding is accepted
 STUCK_STEPS = 4  # steps at a stationary point of the violation before a run gives up on it
@@ -24,9 +29,12 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
     frame, point, problem = run.frame, run.state.point, run.frame.problem(job)
     is_running = run.stage == Stage.STEP
     point = job.method.refine(problem, point, here)
-    seen = assess(problem, frame.sizes, point, here, frame.tol, job.method.complementarity_margin)
+    model = run.memory and run.memory.at(run.state.point, here)
+    bent = here if model is None else here.with_model(model)
+    margin = job.method.complementarity_margin
+    seen = assess(problem, frame.sizes, point, bent, frame.tol, margin, frame.is_rounded)
     targets = seen.targets._replace(feasibility_only=frame.restoring)
-    state, report = job.method.step(problem, run.state, here, targets)
+    state, report = job.method.step(problem, run.state, bent, targets)
 
     # Seeking only feasibility, the violations stand in for the multipliers: they give its Hessian.
     violations = problem.violations(here.rows)
@@ -36,12 +44,15 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
     )
     candidate = Best(refined, seen.fun, jnp.maximum(seen.violation, job.tol))
     best = select(seen.finite & improves(candidate, run.best), candidate, run.best)
-    progress = select(run.arrived, _progress(problem, run, here, seen), run.progress)
+    retried = replace(run.progress, retries=run.progress.retries + is_running.astype(jnp.int32))
+    progress = select(run.arrived, _progress(problem, run, here, seen), retried)
     ending = _ending(job, run, seen, best, progress, report.stalled)
     if not problem.nodes:  # the best point is only known to be feasible at the nodes
         fall = (seen.fun - best.fun) * frame.scale.objective
         is_lost = is_plateau(problem, point, here, best.point.x, fall, job.tol)
         ending = jnp.where((ending == Ending.CONVERGED) & is_lost, jnp.int32(Ending.LOST), ending)
+    slope = here.gradient + here.pull(state.point.y)
+    jumps, ending = watch(job, run, point, here, slope, ending)
     entry = History(
         seen.fun,
         seen.residuals.feasibility,
@@ -71,6 +82,8 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
         tally=tally,
         arrived=goes_on & report.moved,
         ending=ending,
+        memory=model and Memory(model, point.x, slope),
+        jumps=jumps,
     )
 
 
@@ -79,6 +92,7 @@ def _is_at_rest(job: Job, frame: Frame, ending: Array, seen: Assessment, best: B
     as_good = seen.violation <= best.violation
     as_good &= seen.fun <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun)
     at_rest = (ending == Ending.CONVERGED) | (ending == Ending.STUCK) | (ending == Ending.DUE)
+    at_rest |= ending == Ending.JUMPY
     return at_rest | ((ending == Ending.STALLED) & (as_good | frame.restoring))
 
 
@@ -94,6 +108,7 @@ def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -
     f_moved = (fall > epsilon(x) ** 0.75 * jnp.abs(seen.fun)) & ~run.frame.restoring
     less_violation = ~seen.feasible & (violation < 0.99 * old.violation)
     less_error = seen.error < 0.9 * old.error
+    is_idle = ~(f_moved | less_violation | less_error)
     # While f still weighs on the step, a method passes such points and leaves them unaided.
     f_is_outweighed = run.state.penalty >= by_precision(x, double=1e6, single=1e4)
     stuck = ~seen.feasible & (run.frame.restoring | f_is_outweighed)
@@ -102,7 +117,8 @@ def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -
         fun=jnp.where(f_moved, seen.fun, jnp.maximum(seen.fun, old.fun)),
         violation=jnp.where(less_violation, violation, old.violation),
         error=jnp.where(less_error, seen.error, old.error),
-        idle=jnp.where(f_moved | less_violation | less_error, 0, old.idle + 1),
+        idle=jnp.where(is_idle, old.idle + 1, 0),
+        retries=jnp.where(is_idle, old.retries, 0),
         stuck=jnp.where(stuck, old.stuck + 1, 0),
         anchor=select(
             seen.feasible | (violation < old.anchor.violation / 4),
@@ -125,6 +141,8 @@ def _ending(
     runs_off = largest(x) > RUNS_OFF * progress.anchor.size
     fall = (progress.anchor.fun - seen.fun) * run.frame.scale.objective
     runs_off &= run.frame.wary & (fall > RUNS_OFF / 3)
+    if job.kinks:
+        stalled |= (progress.idle > 0) & (progress.retries >= RETRIES_AT_A_KINK)
     reasons = {
         Ending.NOT_FINITE: ~jnp.isfinite(best.violation),
         Ending.RESTORED: restoring & seen.finite & seen.feasible,

@@ -20,13 +20,14 @@ from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._methods.interface import Targets
-from .._problem.arrays import all_finite, by_precision, epsilon, joined, largest
+from .._problem.arrays import all_finite, by_precision, epsilon, joined, largest, scalar, select
 from .._problem.problem import Point, Problem, Scale
 
 UNIT_FREE = 10.0
 UNIT_FREE_ROWS = 1e3
 ROUNDING = 4.0  # units in the last place, of x and of each term of r
 MOST_ROUNDING = {"double": 500.0, "single": 30.0}  # the allowance's limit, in multiples of tol
+AT_A_KINK = 10.0  # the factor on that limit where kinks are rounded off, and H is huge
 MOST_ROW_ROUNDING = {"double": 100.0, "single": 30.0}
 CANCELLATION = 25.0  # by which the rounding inside a function may exceed that of its terms
 NEAR_BOUND = 0.1  # a bound gets a multiplier only within this fraction of the variable's length
@@ -66,7 +67,13 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    problem: Problem, sizes: Scale, point: Point, here: Derivatives, tol: Array, margin: float = 1
+    problem: Problem,
+    sizes: Scale,
+    point: Point,
+    here: Derivatives,
+    tol: Array,
+    margin: float = 1,
+    is_rounded: Array | bool = False,
 ) -> Assessment:
     """Apply the test at a point of a scaled problem. `sizes` is the scale of the user's start.
 
@@ -95,7 +102,8 @@ def assess(
     size = jnp.clip(jnp.maximum(jnp.abs(gradient), forces), 1, steepest)
     gradient_limit = tol * jnp.minimum(size, own_size / length)
     noise = rounding * (here.hessian_sizes(point.x) * to_user + forces)
-    gradient_slack = jnp.minimum(noise, most * jnp.maximum(size, 1 / length))
+    widened = select(is_rounded, scalar(AT_A_KINK, x), scalar(1, x))
+    gradient_slack = jnp.minimum(noise, widened * most * jnp.maximum(size, 1 / length))
 
     row_terms = here.row_sizes(jnp.abs(point.x) + epsilon(x)) / scale.rows
     row_limit = tol * jnp.minimum(1, UNIT_FREE_ROWS * jnp.maximum(1 / sizes.rows, row_terms))

@@ -30,7 +30,7 @@ def test_products_and_the_newton_step(name, m):
     first, second = np.eye(N)[columns]
     jacobian = 2 * first * x[None] + 3 * second
     hessian = np.eye(N, k=1) + np.eye(N, k=-1) + np.diag(2 * y @ first)
-    here = choose_algebra(problem, name, True).differentiate(
+    here = choose_algebra(problem, name, True, True).differentiate(
         problem, Point(jnp.array(x), jnp.array(y)), second_order=True
     )
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import alfamily as al
 from alfamily._evaluation.sparsity import Entries
-from alfamily._linalg import choice, sparse
+from alfamily._linalg import pattern_check, sparse
 
 N = 202
 
@@ -23,8 +23,8 @@ def pairs(x):
 
 @pytest.fixture
 def incomplete_pattern(monkeypatch):
-    def without_the_last_entry(problem, analyse=sparse.analyse):
-        found, hessian = analyse(problem)
+    def without_the_last_entry(*given, analyse=sparse.analyse):
+        found, hessian = analyse(*given)
         kept = Entries(found.rows[:-1], found.columns[:-1], lambda *a: found.evaluate(*a)[:-1])
         return kept, hessian
 
@@ -42,7 +42,7 @@ def test_a_pattern_that_lacks_an_entry_is_not_used(dtype):
 
 @pytest.mark.usefixtures("incomplete_pattern")
 def test_nor_does_it_give_a_success_if_it_passes_the_check(dtype, monkeypatch):
-    monkeypatch.setattr(choice, "has_every_entry", lambda *_: True)
+    monkeypatch.setattr(pattern_check.Products, "has_only", lambda *_: True)
     solution = al.minimize(bowl, jnp.zeros(N + 2), eq=lambda x: x[::2] + x[1::2] / 4)
     assert solution.stats.linear_algebra == "sparse" and not solution.success
 

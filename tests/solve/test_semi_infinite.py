@@ -85,6 +85,10 @@ def test_in_a_multistart(compile):
 
 def test_a_nan_between_the_nodes_counts_as_a_violation():
     peaks = find_peaks(
-        lambda t: jnp.where(jnp.abs(t - 0.4) < 0.01, jnp.nan, -1.0), jnp.zeros(1), 101, 2
+        lambda t: jnp.where(jnp.abs(t - 0.4) < 0.01, jnp.nan, -1.0),
+        jnp.zeros(1),
+        101,
+        2,
+        has_second=False,
     )
     assert peaks.height[0, 0] == np.inf

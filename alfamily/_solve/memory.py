@@ -1,0 +1,32 @@
+"""What a run keeps in place of second derivatives."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg.interface import Derivatives
+from .._linalg.quasi_newton import Model
+from .._problem.arrays import epsilon, select
+from .._problem.problem import Point
+
+SHORTEST_STEP = 100.0  # units in the last place of x; the change over a shorter one is rounding
+
+
+class Memory(NamedTuple):
+    """In the units of the run's frame."""
+
+    model: Model
+    x: Array
+    slope: Array
+    """The Lagrangian's gradient at x, under the multipliers of the point that follows it."""
+
+    @staticmethod
+    def of(model: Model, x: Array) -> "Memory":
+        return Memory(model, x, jnp.full_like(x, jnp.nan))
+
+    def at(self, point: Point, here: Derivatives) -> Model:
+        """The model, with what the step to this point has shown."""
+        step, change = point.x - self.x, here.gradient + here.pull(point.y) - self.slope
+        has_moved = jnp.any(jnp.abs(step) > SHORTEST_STEP * epsilon(step) * jnp.abs(point.x))
+        return select(has_moved, self.model.updated(step, change), self.model)
