@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - solving.md
+  - functions.md
   - statuses.md
   - compilation.md
   - batches.md

@@ -194,10 +194,109 @@ def portfolio() -> Program:
     )
 
 
+def epidemic() -> Program:
+    """The mildest lockdown that caps an epidemic, through Diffrax, which has reverse mode only."""
+    import diffrax
+
+    use_float64()
+    knots, days = np.linspace(0, 120, 12), np.linspace(0, 120, 41)
+
+    def rates(day: Any, state: Any, plan: Any) -> Any:
+        lockdown = jax.nn.softmax(-(((day - knots) / 11) ** 2)) @ plan
+        infections = 0.3 * (1 - lockdown) * state[0] * state[1]
+        return jnp.array([-infections, infections - 0.1 * state[1], lockdown**2 / 120])
+
+    def course(plan: Any) -> Any:
+        term, start = diffrax.ODETerm(rates), jnp.array([0.99, 0.01, 0])
+        options = {
+            "saveat": diffrax.SaveAt(ts=days),
+            "stepsize_controller": diffrax.PIDController(1e-7, 1e-9),
+        }
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 120, 0.5, start, plan, **options).ys
+
+    def cost(plan: Any) -> Any:
+        healthy, _, effort = course(plan)[-1]
+        return effort + 0.1 * (1 - healthy)
+
+    return Program(cost, np.full(12, 0.4), lambda plan: course(plan)[:, 1] - 0.08, bounds=(0, 0.9))
+
+
+def pipes() -> Program:
+    """The cheapest eight pipes. Their friction comes from a `while_loop`: forward mode only."""
+    use_float64()
+    flows, lengths = np.linspace(0.2, 0.03, 8), np.linspace(300, 800, 8)
+
+    def excess_head(d: Any) -> Any:
+        def colebrook(r: Any) -> Any:
+            return -2 * jnp.log10(1e-4 / (3.7 * d) + 2.51e-6 * r * np.pi * d / (4 * flows))
+
+        r = jax.lax.while_loop(
+            lambda r: jnp.max(abs(colebrook(r) - r)) > 1e-13, colebrook, jnp.full(8, 7.0)
+        )
+        return jnp.sum(8 * lengths * flows**2 / (9.81 * (np.pi * r) ** 2 * d**5)) - 30
+
+    return Program(
+        lambda d: lengths @ d**1.5,
+        np.full(8, 0.3),
+        excess_head,
+        bounds=(0.05, 1),
+        slsqp_mode=jax.jacfwd,
+    )
+
+
+def topology() -> Program:
+    """The stiffest beam of 243 finite elements. Each value of f solves a linear system."""
+    use_float64()
+    wide, high = 27, 9
+    n, freedoms = wide * high, 2 * (wide + 1) * (high + 1)
+    material = np.array([[1, 0.3, 0], [0.3, 1, 0], [0, 0, 0.35]]) / 0.91
+    cx, cy, element = np.array([-1, 1, 1, -1]), np.array([-1, -1, 1, 1]), np.zeros((8, 8))
+    for p, q in zip(cx / 3**0.5, cy / 3**0.5, strict=True):
+        strain = np.zeros((3, 8))
+        strain[0, ::2] = strain[2, 1::2] = cx * (1 + cy * q) / 2
+        strain[1, 1::2] = strain[2, ::2] = cy * (1 + cx * p) / 2
+        element += strain.T @ material @ strain / 4
+    i, j = np.divmod(np.arange(n), high)
+    corners = (i * (high + 1) + j)[:, None] + [0, high + 1, high + 2, 1]
+    own = np.stack([2 * corners, 2 * corners + 1], -1).reshape(n, 8)
+    held = np.r_[2 * np.arange(high + 1), 2 * wide * (high + 1) + 1]
+    free = np.setdiff1d(np.arange(freedoms), held)
+    load = -1.0 * (free == 2 * high + 1)
+    blur = np.maximum(0, 1.5 - np.hypot(i[:, None] - i, j[:, None] - j))
+    blur = jnp.array(blur / blur.sum(1, keepdims=True))
+
+    def compliance(x: Any) -> Any:
+        parts = (1e-6 + (blur @ x) ** 3)[:, None, None] * element
+        stiffness = jnp.zeros((freedoms, freedoms)).at[own[:, :, None], own[:, None]].add(parts)
+        return load @ jax.scipy.linalg.solve(stiffness[free][:, free], load, assume_a="pos")
+
+    def volume(x: Any) -> Any:
+        return jnp.mean(blur @ x) - 0.5
+
+    return Program(compliance, np.full(n, 0.5), volume, bounds=(0, 1), slsqp_tol=1e-6, close=0.03)
+
+
+def counterfactual() -> Program:
+    """For 20 inputs, the nearest that a ReLU network scores 3, in float32. They lie on kinks."""
+    random = np.random.default_rng(0)
+    shapes = ((30, 64), (64, 64), (64, 1))
+    first, second, last = (jnp.array(random.normal(size=s) * (2 / s[0]) ** 0.5) for s in shapes)
+    return Program(
+        lambda x, given: jnp.sum((x - given) ** 2),
+        np.zeros(30),
+        lambda x, _: 3 - jax.nn.relu(jax.nn.relu(x @ first) @ second) @ last,
+        bounds=(-3, 3),
+        cases=[(given,) for given in random.normal(size=(20, 30)).astype(np.float32)],
+        slsqp_tol=1e-4,
+        close=0.03,
+    )
+
+
 PROGRAMS: dict[str, Callable[[], Program]] = {
     "one_solve": partial(textbook, "hs71", 1),
     "starts_100": partial(textbook, "hs71", 100),
     "starts_2000": partial(textbook, "hs71", 2000),
     "packing": partial(textbook, "spread8", 500),
     **{build.__name__: build for build in (cartpole, driving, arm, acquisition, portfolio)},
+    **{build.__name__: build for build in (epidemic, pipes, topology, counterfactual)},
 }
