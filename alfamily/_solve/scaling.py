@@ -14,6 +14,7 @@ PUSH = 1e-2  # how far a cold start is kept from the bounds, relative to the var
 PROBE = 1e-2  # how far the second look at the slopes is from the start, likewise
 NEGLIGIBLE = 1e-4  # a function's value, beside the way to the zeros of the others
 ALIKE = 0.25  # if no variable is smaller beside the largest, all keep one unit, and their geometry
+CROWD = 200  # variables; among more, each has a small share in f, and some have none by chance
 FAR_LIMIT = 1e3  # a satisfied inequality is scaled to lie at most this far from its limit
 
 
@@ -85,15 +86,14 @@ def variable_sizes(box: Box, x: Array, here: Derivatives) -> Array:
     """
     magnitude = jnp.abs(x)
     weights = _inverse_sizes(x, here)
-    sensitivity = jnp.maximum(
-        finite_or_zero(jnp.abs(here.gradient) * weights[-1]),
-        finite_or_zero(here.column_sizes(weights[:-1])),
-    )
-    reach = 1 / sensitivity
+    in_objective = finite_or_zero(jnp.abs(here.gradient) * weights[-1])
+    in_rows = finite_or_zero(here.column_sizes(weights[:-1]))
+    reach = 1 / jnp.maximum(in_objective, in_rows)
+    together = 1 / jnp.maximum(x.size * in_objective, in_rows) if x.size > CROWD else reach
     # A start of zero says nothing, so a reach far above 1 counts, short of what rounding explains.
-    distant = (reach > 1e5) & (reach < by_precision(x, double=1e14, single=1e6))
+    distant = (together > 1e5) & (reach < by_precision(x, double=1e14, single=1e6))
     distant &= magnitude <= 4 * epsilon(x)
-    least = jnp.where(distant, reach / 1e3, magnitude)
+    least = jnp.where(distant, together / 1e3, magnitude)
     sizes = jnp.minimum(jnp.maximum(least, jnp.minimum(reach, 1)), box.upper - box.lower)
     is_alike = box.fixed | (sizes >= ALIKE * largest(sizes))
     return power_of_two(jnp.where(jnp.all(is_alike), largest(sizes), sizes))

@@ -93,6 +93,20 @@ def test_a_tiny_start_does_not_make_a_distant_answer_unbounded_or_infeasible(dty
     assert_allclose([*far.x, *beyond.x], [1e3, 1e3, 50, 50], rtol=1e-3)
 
 
+def test_many_variables_that_start_at_zero_keep_one_unit_though_some_slopes_are_tiny(dtype):
+    """With uneven units, a model of this Hessian, a multiple of I, needs ten times the steps."""
+    centre = np.random.default_rng(0).normal(size=4000)
+    solution = al.minimize(
+        lambda x, centre: jnp.mean((x - centre) ** 2),
+        jnp.zeros(centre.size),
+        ineq=lambda x, _: jnp.mean(x**2) - 0.25,
+        args=(jnp.asarray(centre),),
+        hessian="bfgs",
+    )
+    assert solution.success and solution.stats.steps <= 20
+    assert_allclose(solution.fun, (np.sqrt(np.mean(centre**2)) - 0.5) ** 2, rtol=1e-4)
+
+
 def test_a_row_that_x_cannot_change_has_no_multiplier_and_spoils_no_warm_start(dtype):
     def rows(x, rounding):
         return jnp.array([x[0] + x[1] - 1, rounding])
