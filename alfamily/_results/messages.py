@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .solution import Solution
 
 _MOST_NAMED = 3
+_RUN_OFF = 1e12
 _TRY_FLOAT64 = (
     " The precision of float32 may be the cause. Try float64: call "
     'jax.config.update("jax_enable_x64", True) first, and give a float64 x0.'
@@ -62,6 +63,11 @@ def _unfinished(solution: "Solution", status: Status, tol: float) -> str:
         text = f"Stopped at the limit of {steps} steps. Raise max_steps, or go on with warm_start."
     elif status == Status.MAX_SECONDS:
         text = f"The time ran out after {steps} steps. Raise max_seconds, or go on with warm_start."
+    elif (size := _largest(solution.x)) > _RUN_OFF:
+        text = (
+            f"Stalled after {steps} steps, with x grown to {size:.1e} and f at "
+            f"{float(solution.fun):.3g}. f may have no minimum: a bound may be missing."
+        )
     else:
         text = (
             f"Stalled after {steps} steps, short of tol={tol:g}. A function may have a jump, noise "
@@ -77,6 +83,14 @@ def _unfinished(solution: "Solution", status: Status, tol: float) -> str:
     if solution.stats.linear_algebra == "matrix_free":
         text += _TRY_SPARSE
     return text
+
+
+def _floats(x: Any) -> list[np.ndarray]:
+    return [np.asarray(leaf) for leaf in jax.tree.leaves(x) if eqx.is_inexact_array(leaf)]
+
+
+def _largest(x: Any) -> float:
+    return max((float(np.abs(leaf).max(initial=0)) for leaf in _floats(x)), default=0)
 
 
 def _rows(solution: "Solution") -> list[tuple[str, Layout, np.ndarray]]:
@@ -113,8 +127,7 @@ def _worst(solution: "Solution") -> str:
 
 
 def _not_finite(solution: "Solution") -> str:
-    leaves = [leaf for leaf in jax.tree.leaves(solution.x) if eqx.is_inexact_array(leaf)]
-    if not all(np.isfinite(leaf).all() for leaf in leaves):
+    if not all(np.isfinite(leaf).all() for leaf in _floats(solution.x)):
         return "x0"
     if not np.isfinite(solution.fun):
         return "The objective f"

@@ -64,6 +64,7 @@ def examine(
     unseen = jnp.maximum(crossing, nodes.worst(peaks, users.x))
     violation = jnp.maximum(kinks.violation, unseen)
     is_far = frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun)
+    is_far &= seen.fun < 0  # x may also run off where f only nears a floor, as a sum of squares can
     statuses = {
         Status.NOT_FINITE: run.ending == Ending.NOT_FINITE,
         Status.CONVERGED: is_optimal & (violation <= job.tol),

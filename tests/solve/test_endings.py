@@ -125,6 +125,17 @@ def test_unbounded_only_along_feasible_points():
     assert al.minimize(downhill, [0, 1], ineq=along_a_line, args=(1.0,)).status == Status.INFEASIBLE
 
 
+@pytest.mark.parametrize("f", [lambda x: 1 / jnp.log(x), lambda x: x**-0.01], ids=["log", "power"])
+def test_a_function_that_only_nears_its_floor_is_not_unbounded(f, dtype):
+    solution = al.minimize(f, 3.0, bounds=(2, None))
+    assert solution.status != Status.UNBOUNDED and 0 < solution.fun < f(1e3)
+    assert solution.success or "may have no minimum" in solution.message
+
+
+def test_a_slow_fall_without_end_is_unbounded():
+    assert al.minimize(lambda x: -jnp.log(x), 3.0, bounds=(2, None)).status == Status.UNBOUNDED
+
+
 @pytest.mark.parametrize(
     "method", [al.PrimalDual(penalty=1e-3), al.PHR(penalty=1e-3)], ids=["PrimalDual", "PHR"]
 )
