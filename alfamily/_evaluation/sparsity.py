@@ -60,10 +60,10 @@ class Sparsity:
     def _colouring(self) -> Colouring:
         return colour(self.hessian, self.jacobian, *self.shape, self._has_forward)
 
-    def entries(self, problem: Problem, point: Point) -> Entries:
+    def entries(self, problem: Problem, point: Point, second_order: bool) -> Entries:
         plan, x = self._colouring, point.x
         (objective, rows), gradient = jax.value_and_grad(problem.values, has_aux=True)(x)
-        forward = partial(_forward, problem, point, self._second_order)
+        forward = partial(_forward, problem, point, second_order and self._second_order)
         found = joined(
             _by_colour(forward, plan.of_columns, self._largest, x.dtype),
             _by_colour(partial(_reverse, problem, x), plan.of_rows, self._largest, x.dtype),

@@ -87,7 +87,7 @@ class DenseDerivatives(Derivatives):
         raised = (matrix + diagonal[None]) * (1 + 4 * epsilon(diagonal))
         solve_condensed, definite = cholesky(jnp.where(on_diagonal, raised, matrix))
 
-        def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
+        def solve(a: Array, b: Array, accuracy: Array | float = 0, **_: bool) -> NewtonStep:
             dx = -solve_condensed(a + self.pull(weights * b))
             return NewtonStep(dx, weights * (self.push(dx) + b), definite)
 

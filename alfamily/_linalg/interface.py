@@ -1,6 +1,7 @@
 """What a method may ask of the derivatives, however they are stored."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -9,8 +10,6 @@ from jax import Array
 from .._problem.arrays import by_precision, finite_or_zero
 from .._problem.problem import Point, Problem
 from .quasi_newton import LimitedModel, Model
-
-ROWS_ONLY = 0.3  # an accuracy at which a step need only meet the rows, by any short way
 
 
 class NewtonStep(NamedTuple):
@@ -21,8 +20,13 @@ class NewtonStep(NamedTuple):
 
 
 class NewtonSolver(Protocol):
-    def __call__(self, a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
-        """An iterative solver may stop at the relative residual `accuracy`."""
+    def __call__(
+        self, a: Array, b: Array, accuracy: Array | float = 0, *, rows_only: bool = False
+    ) -> NewtonStep:
+        """An iterative solver may stop at the relative residual `accuracy`.
+
+        With `rows_only`, `a` is zero, and any short step that meets the rows will do.
+        """
         ...
 
 
@@ -60,6 +64,10 @@ class Derivatives(ABC):
     def bends(self) -> Array:
         """The largest `|H_ij|` in each row, or an estimate of it."""
         return self.hessian_sizes(jnp.ones_like(self.gradient))
+
+    def if_wanted(self, is_wanted: Callable[[], Array], compute: Callable[[], Array]) -> Array:
+        """`compute()`, which uses H. Where that is dear and is not wanted, it may be zeros."""
+        return compute()
 
     @abstractmethod
     def with_model(self, model: Any) -> "Derivatives":

@@ -32,7 +32,7 @@ class WithLowRank(WithHessian):
         responses = jax.lax.map(lambda row: plain(-row, jnp.zeros_like(weights)), rows)
         capacitance = jnp.diag(signs) + rows @ responses.dx.T
 
-        def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
+        def solve(a: Array, b: Array, accuracy: Array | float = 0, **_: bool) -> NewtonStep:
             step = plain(a, b)
             shares = jnp.linalg.solve(capacitance, rows @ step.dx)
             dx, dy = step.dx - shares @ responses.dx, step.dy - shares @ responses.dy

@@ -7,23 +7,20 @@ exactly, as a low-rank term. For the Hessian and any further rows it has a diago
 
 import copy
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._jaxpr.marks import EVALUATION, marked
-from .._problem.arrays import epsilon, finite_or_zero, scattered
+from .._problem.arrays import epsilon
 from .._problem.problem import Point, Problem
 from .dense import cholesky
-from .interface import ROWS_ONLY, Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
-from .krylov import Operator, conjugate_gradients
+from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
+from .krylov import conjugate_gradients
+from .products import ProductHessian, hessian_at, probed, smoothed
 from .quasi_newton import LimitedModel
 
 MOST_EXACT_ROWS = 16
-PROBES = 3
-PROBE_VARIANCE = 0.7  # of the logarithm of an estimate, from the probes alone
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class MatrixFree(Algebra):
         return ProductDerivatives(problem, point, second_order)
 
 
-class ProductDerivatives(Derivatives):
+class ProductDerivatives(ProductHessian):
     def __init__(self, problem: Problem, point: Point, second_order: bool) -> None:
         x, self._fixed = point.x, problem.box.fixed
         (self.objective, self.rows), linear = jax.linearize(problem.values, x)
@@ -43,8 +40,7 @@ class ProductDerivatives(Derivatives):
         self.gradient = where_defined(self._fixed, gradient)
         self._pullback = jax.linear_transpose(lambda v: linear(v)[1], x)
         self._pushforward = jax.linear_transpose(self._pullback, self.rows)
-        self._hessian = hessian_at(problem, point) if second_order else jnp.zeros_like
-        self._bends = super().bends()
+        self.take_hessian(hessian_at(problem, point) if second_order else jnp.zeros_like)
         self._jacobian = None
         # With reverse mode alone, J v takes the whole of J.
         functions = problem.functions
@@ -60,9 +56,6 @@ class ProductDerivatives(Derivatives):
     def pull(self, w: Array) -> Array:
         return self.pull_lazily(w) if self._jacobian is None else _combine(self._jacobian, w)
 
-    def hessian_product(self, v: Array) -> Array:
-        return self._hessian(v)
-
     def row_sizes(self, v: Array) -> Array:
         if self._jacobian is None:
             return probed(self.push, v)
@@ -73,16 +66,9 @@ class ProductDerivatives(Derivatives):
             return probed(self.pull, w)
         return jnp.max(jnp.abs(self._jacobian * w[:, None]), axis=0, initial=0)
 
-    def hessian_sizes(self, v: Array) -> Array:
-        return probed(self.hessian_product, v, probes=2)
-
-    def bends(self) -> Array:
-        return self._bends
-
     def with_model(self, model: LimitedModel) -> Derivatives:
         modelled = copy.copy(self)
-        modelled._hessian = model.low_rank().product
-        modelled._bends = Derivatives.bends(modelled)
+        modelled.take_hessian(model.low_rank().product)
         return modelled
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
@@ -106,11 +92,13 @@ class ProductDerivatives(Derivatives):
         def matrix(v: Array) -> Array:
             return smooth_part(v) + _combine(exact_rows, weights[exact] * _times(exact_rows, v))
 
-        def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
+        def solve(
+            a: Array, b: Array, accuracy: Array | float = 0, *, rows_only: bool = False
+        ) -> NewtonStep:
             # Meet the exact rows first. Otherwise their huge terms would set the scale of the
             # residual, and the iteration would stop before it had looked at anything else.
             first, force = low_rank.meet(b[exact])
-            if accuracy is ROWS_ONLY and self._jacobian is not None:
+            if rows_only and self._jacobian is not None:
                 return NewtonStep(first, force, jnp.asarray(True))
             rhs = -(a + _combine(exact_rows, force) + smooth_part(first))
             if self._jacobian is None:
@@ -131,12 +119,6 @@ class ProductDerivatives(Derivatives):
         )
         index = jnp.arange(weights.size, dtype=chosen.dtype)
         return chosen, lax.map(lambda row: self.pull((index == row).astype(weights.dtype)), chosen)
-
-
-def hessian_at(problem: Problem, point: Point) -> Operator:
-    product = jax.linearize(lambda x: jax.grad(problem.lagrangian)(x, point.y), point.x)[1]
-    # As one evaluation, the host makes one call for it and keeps nothing in between.
-    return partial(marked(EVALUATION, lambda product, v: finite_or_zero(product(v))), product)
 
 
 class _LowRank:
@@ -171,27 +153,3 @@ def _combine(rows: Array, w: Array) -> Array:
         return _times(rows.T, w)
     terms = [w[i] * rows[i] for i in range(len(rows))] or [jnp.zeros(rows.shape[1], rows.dtype)]
     return sum(terms[1:], terms[0])
-
-
-def probed(operator: Operator, v: Array, probes: int = PROBES) -> Array:
-    """The root mean square of `operator(±v)`, which estimates the norm of each row."""
-
-    def add(index: Array, total: Array) -> Array:
-        return total + operator(v * scattered(v, index)) ** 2
-
-    shape = jax.eval_shape(operator, v)
-    total = lax.fori_loop(0, probes, add, jnp.zeros(shape.shape, shape.dtype))
-    return jnp.sqrt(total * (12 / 7 / probes))  # the mean square of `scattered` is 7/12
-
-
-def smoothed(estimates: Array) -> Array:
-    """Keep only the large differences between estimates: the small ones are the probes' noise."""
-    positive = estimates > 0
-    logs = jnp.log(jnp.where(positive, estimates, 1))
-    centre = jnp.sum(logs) / jnp.maximum(1, jnp.sum(positive)).astype(logs.dtype)
-    deviation = logs - centre
-    spread = jnp.sum(jnp.where(positive, deviation**2, 0)) / jnp.maximum(
-        1, jnp.sum(positive)
-    ).astype(logs.dtype)
-    trust = jnp.maximum(0, 1 - PROBE_VARIANCE / spread)
-    return jnp.where(positive, jnp.exp(centre + jnp.where(spread > 0, trust * deviation, 0)), 0)

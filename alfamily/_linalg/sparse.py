@@ -35,7 +35,9 @@ class Sparse(Algebra):
 
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         fixed = problem.box.fixed
-        objective, rows, gradient, jacobian, hessian = self.sparsity.entries(problem, point)
+        objective, rows, gradient, jacobian, hessian = self.sparsity.entries(
+            problem, point, second_order
+        )
         gradient = where_defined(fixed, gradient)
         jacobian = where_defined(fixed[self.jacobian.columns], jacobian)
         return SparseDerivatives(objective, rows, gradient, jacobian, finite_or_zero(hessian), self)
@@ -85,7 +87,7 @@ class SparseDerivatives(Derivatives):
             joined(diagonal, -1 / jnp.maximum(weights, least_weight)),
         )
 
-        def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
+        def solve(a: Array, b: Array, accuracy: Array | float = 0, **_: bool) -> NewtonStep:
             rhs = -joined(a, b)
             shapes = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), bool))
             step, definite = host_call(self.algebra.factorisation.solve, shapes, *matrix, rhs)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._problem.problem import Point, Problem
-from .interface import ROWS_ONLY, Algebra, Derivatives, NewtonSolver, NewtonStep, WithHessian
+from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, WithHessian
 from .krylov import Operator, conjugate_gradients
-from .matrix_free import hessian_at, probed, smoothed
+from .products import ProductHessian, hessian_at, smoothed
 from .sparse import Sparse
 
 
@@ -39,20 +39,10 @@ def _first_order(algebra: Sparse, problem: Problem, point: Point) -> Derivatives
     return algebra.differentiate(problem, point, second_order=False)
 
 
-class _WithProducts(WithHessian):
+class _WithProducts(WithHessian, ProductHessian):
     def __init__(self, first_order: Derivatives, hessian: Operator) -> None:
         super().__init__(first_order)
-        self._hessian = hessian
-        self._bends = super().bends()
-
-    def hessian_product(self, v: Array) -> Array:
-        return self._hessian(v)
-
-    def hessian_sizes(self, v: Array) -> Array:
-        return probed(self._hessian, v, probes=2)
-
-    def bends(self) -> Array:
-        return self._bends
+        self.take_hessian(hessian)
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         if not hessian:
@@ -62,10 +52,12 @@ class _WithProducts(WithHessian):
         def smooth_part(v: Array) -> Array:
             return diagonal * v + self._hessian(v)
 
-        def solve(a: Array, b: Array, accuracy: Array | float = 0) -> NewtonStep:
+        def solve(
+            a: Array, b: Array, accuracy: Array | float = 0, *, rows_only: bool = False
+        ) -> NewtonStep:
             # Meet the rows first, so that their huge terms do not set the scale of the residual.
             first = plain(jnp.zeros_like(a), b)
-            if accuracy is ROWS_ONLY:
+            if rows_only:
                 return first
             rest, definite = conjugate_gradients(
                 lambda v: smooth_part(v) + self.pull(weights * self.push(v)),

@@ -31,6 +31,7 @@ AT_A_KINK = 10.0  # the factor on that limit where kinks are rounded off, and H 
 MOST_ROW_ROUNDING = {"double": 100.0, "single": 30.0}
 CANCELLATION = 25.0  # by which the rounding inside a function may exceed that of its terms
 OWED = 100.0  # times tol: the relative error in f that the violations may leave, if steps help
+FAR_ABOVE = 1e3  # a slope so far above its limit and its rounding needs no closer look at either
 NEAR_BOUND = 0.1  # a bound gets a multiplier only within this fraction of the variable's length
 
 
@@ -102,7 +103,9 @@ def assess(
     forces = here.column_sizes(point.y) * to_user
     size = jnp.clip(jnp.maximum(jnp.abs(gradient), forces), 1, steepest)
     gradient_limit = tol * jnp.minimum(size, own_size / length)
-    noise = rounding * (here.hessian_sizes(point.x) * to_user + forces)
+    loosest = tol * jnp.minimum(steepest, own_size / length)
+    bent = _hessian_terms(here, point.x, stationarity / to_user, loosest / to_user)
+    noise = rounding * (bent * to_user + forces)
     widened = select(is_rounded, scalar(AT_A_KINK, x), scalar(1, x))
     gradient_slack = jnp.minimum(noise, widened * most * jnp.maximum(size, 1 / length))
 
@@ -128,7 +131,6 @@ def assess(
         products / on_rows[: problem.n_ineq],
         row_error,
     )
-    loosest = tol * jnp.minimum(steepest, own_size / length) + CANCELLATION * noise
     least_product = jnp.min(joined(on_rows[: problem.n_ineq], on_bounds))
     is_exact_enough: Array | bool = True
     if problem.has_many_rows:
@@ -145,7 +147,7 @@ def assess(
         violation=violation,
         feasible=violation <= tol,
         error=error,
-        may_be_noise=largest(stationarity / loosest, row_error) <= 1,
+        may_be_noise=largest(stationarity / (loosest + CANCELLATION * noise), row_error) <= 1,
         targets=Targets(
             feasibility=row_limit * scale.rows,
             stationarity=gradient_limit / to_user,
@@ -155,6 +157,16 @@ def assess(
             is_exact_enough=is_exact_enough,
         ),
     )
+
+
+def _hessian_terms(here: Derivatives, x: Array, slope: Array, allowed: Array) -> Array:
+    """The largest `|H_ij x_j|` in each row; or zeros, if their rounding is far below the slope."""
+
+    def may_matter() -> Array:
+        most = CANCELLATION * ROUNDING * epsilon(x) * largest(here.bends()) * largest(x)
+        return largest(slope) <= FAR_ABOVE * (largest(allowed) + most)
+
+    return here.if_wanted(may_matter, lambda: here.hessian_sizes(x))
 
 
 def typical_length(sizes: Scale, x: Array) -> Array:

@@ -16,11 +16,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._inner.interface import MERIT_ROUNDING
-from ..._linalg.interface import ROWS_ONLY, Derivatives, holding
+from ..._linalg.interface import Derivatives, holding
 from ..._problem.arrays import epsilon, joined, largest, scalar
 from ..._problem.problem import Problem
 
 USUAL_BARRIER = 0.1  # a μ above this outweighs f, and sets the size of the multipliers
+ROUGH = 0.3  # the accuracy of a correction
 DRIFT = 1e-2  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
 
 
@@ -101,7 +102,7 @@ def newton(
         return Variables(dx, ds, dy, dz)
 
     def correction(row_error: Array) -> Variables:
-        step = solve(jnp.zeros_like(at.x), row_error, ROWS_ONLY)
+        step = solve(jnp.zeros_like(at.x), row_error, ROUGH, rows_only=True)
         return complete(step.dx, step.dy, 0, 0)
 
     residual = here.rows + padded(problem, sub.barrier * per_y)

@@ -118,7 +118,10 @@ class PrimalDual(Method[PrimalDualState]):
             state, is_accepted = replace(state, leeway=leeway), is_accepted | is_spared
         is_accepted &= trial.infeasibility <= ASTRAY**2 * state.worst_infeasibility
         is_accepted |= is_definite & (state.reach == 0)
-        accepted = accept(merit, state, trial, curvature_along(here, newton.direction.x), rounding)
+        curvature = here.if_wanted(
+            lambda: state.reach < 1, lambda: curvature_along(here, newton.direction.x)
+        )
+        accepted = accept(merit, state, trial, curvature, rounding)
         new = select(is_accepted, accepted, retry(state, trial, is_definite, largest(curvatures)))
         new = relented(problem, new, largest(merit.residual))
 

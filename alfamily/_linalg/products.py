@@ -1,0 +1,65 @@
+"""A Hessian that is known by its products alone, and what probes can tell of such a matrix."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._jaxpr.marks import EVALUATION, marked
+from .._problem.arrays import finite_or_zero, scattered, when
+from .._problem.problem import Point, Problem
+from .interface import Derivatives
+from .krylov import Operator
+
+PROBES = 3
+PROBE_VARIANCE = 0.7  # of the logarithm of an estimate, from the probes alone
+
+
+class ProductHessian(Derivatives):
+    def take_hessian(self, product: Operator) -> None:
+        self._hessian = product
+        self._bends = super().bends()  # once, and outside every loop that wants them
+
+    def hessian_product(self, v: Array) -> Array:
+        return self._hessian(v)
+
+    def hessian_sizes(self, v: Array) -> Array:
+        return probed(self._hessian, v, probes=2)
+
+    def bends(self) -> Array:
+        return self._bends
+
+    def if_wanted(self, is_wanted: Callable[[], Array], compute: Callable[[], Array]) -> Array:
+        return when(is_wanted(), lambda _: compute(), jnp.zeros_like(jax.eval_shape(compute)))
+
+
+def hessian_at(problem: Problem, point: Point) -> Operator:
+    product = jax.linearize(lambda x: jax.grad(problem.lagrangian)(x, point.y), point.x)[1]
+    # As one evaluation, the host makes one call for it and keeps nothing in between.
+    return partial(marked(EVALUATION, lambda product, v: finite_or_zero(product(v))), product)
+
+
+def probed(operator: Operator, v: Array, probes: int = PROBES) -> Array:
+    """The root mean square of `operator(±v)`, which estimates the norm of each row."""
+
+    def add(index: Array, total: Array) -> Array:
+        return total + operator(v * scattered(v, index)) ** 2
+
+    shape = jax.eval_shape(operator, v)
+    total = lax.fori_loop(0, probes, add, jnp.zeros(shape.shape, shape.dtype))
+    return jnp.sqrt(total * (12 / 7 / probes))  # the mean square of `scattered` is 7/12
+
+
+def smoothed(estimates: Array) -> Array:
+    """Keep only the large differences between estimates: the small ones are the probes' noise."""
+    positive = estimates > 0
+    logs = jnp.log(jnp.where(positive, estimates, 1))
+    centre = jnp.sum(logs) / jnp.maximum(1, jnp.sum(positive)).astype(logs.dtype)
+    deviation = logs - centre
+    spread = jnp.sum(jnp.where(positive, deviation**2, 0)) / jnp.maximum(
+        1, jnp.sum(positive)
+    ).astype(logs.dtype)
+    trust = jnp.maximum(0, 1 - PROBE_VARIANCE / spread)
+    return jnp.where(positive, jnp.exp(centre + jnp.where(spread > 0, trust * deviation, 0)), 0)
