@@ -38,7 +38,7 @@ def algebra_for(wanted: Wanted, data: list, swept: frozenset[int]) -> Algebra:
     if (algebra := _algebras.get(wanted)) is not None:
         return algebra
     search = _Search(wanted, data, swept)
-    for key in search.keys.values():
+    for key in map(search.key_for, search.choices):
         if (algebra := _algebras.get(key)) is not None:
             return algebra
     algebra = choose_algebra(search.problem, *wanted[1:], search.pattern)
@@ -58,26 +58,28 @@ class _Search:
         seen = [k for k in range(count) if k not in swept and not is_traced(data[k])]
         constants = [k for k in seen if k >= functions.array_count]
         indices = [k for k in seen if k < functions.array_count and _is_exact(data[k])]
-        self.keys = {
-            places: (wanted, tuple(seen), places, *(content(data[k]) for k in places))
-            for places in map(tuple, (constants, indices + constants))
-        }
+        self.choices = dict.fromkeys(map(tuple, (constants, indices + constants)))
+        """The places in the data that a pattern may rest on, the fewest first."""
         self.key: Hashable = wanted
         """What the choice holds for."""
         self._sees_all = len(seen) == count
+        self._question = (wanted, tuple(seen))
+
+    def key_for(self, places: tuple[int, ...]) -> Hashable:
+        return (*self._question, places, *(content(self.problem.data[k]) for k in places))
 
     def pattern(self, second_order: bool, most: float) -> Sparsity | None:
-        for places, key in self.keys.items():
+        for places in self.choices:
             data = [
                 a if k in places else jax.eval_shape(lambda a: a, a)
                 for k, a in enumerate(self.problem.data)
             ]
             with suppress(TooDense):
                 found = Sparsity(replace(self.problem, data=data), second_order, most)
-                self.key = key
+                self.key = self.key_for(places)
                 return found
             if not self._sees_all:  # a later call may
-                self.key = key
+                self.key = self.key_for(places)
         return None
 
 
