@@ -194,18 +194,23 @@ def _bitcast(equation: JaxprEqn) -> Callable:
     return reinterpret
 
 
+def matrix_axes(equation: JaxprEqn, side: int, *, summed_last: bool) -> tuple[list[int], list[int]]:
+    """The order of axes, and then the shape, that make a factor a stack of matrices."""
+    summed, batch = (axes[side] for axes in equation.params["dimension_numbers"])
+    shape = aval(equation.invars[side]).shape
+    free = [axis for axis in range(len(shape)) if axis not in (*summed, *batch)]
+    groups = (batch, free, summed) if summed_last else (batch, summed, free)
+    sizes = [math.prod(shape[axis] for axis in group) for group in groups]
+    return [axis for group in groups for axis in group], sizes
+
+
 def _dot(equation: JaxprEqn) -> Callable:
     """One matrix product for each lane."""
-    summed, batch = equation.params["dimension_numbers"]
     result = result_of(equation)
 
     def as_matrices(side: int) -> Callable:
-        shape = aval(equation.invars[side]).shape
-        free = [axis for axis in range(len(shape)) if axis not in (*summed[side], *batch[side])]
-        groups = (batch[side], *((free, summed[0]) if side == 0 else (summed[1], free)))
-        order = (-1, *(axis for group in groups for axis in group))
-        sizes = [math.prod(shape[axis] for axis in group) for group in groups]
-        return lambda a: np.ascontiguousarray(a.transpose(order), result.dtype).reshape(
+        order, sizes = matrix_axes(equation, side, summed_last=side == 0)
+        return lambda a: np.ascontiguousarray(a.transpose(-1, *order), result.dtype).reshape(
             a.shape[-1], *sizes
         )
 

@@ -14,14 +14,16 @@ from .history import History
 from .job import Job
 from .kinks import watch
 from .memory import Memory
+from .recovery import FIRST_PATIENCE
 from .run import Anchor, Best, Ending, Frame, Progress, Run, Stage, Tally
 from .stopping import Assessment, assess
 
 IDLE_STEPS = 20  # steps with no progress of any kind before a run counts as stalled
 RETRIES_AT_A_KINK = 15  # likewise, where a kink may be why every step is cut to nothing
 RUNS_OFF = 30.0  # the growth of x that, with f falling and the violation not, ends a run
-OUTWEIGHED = 1e-3
-OUTGROWN, SOONER = 1e5, 55  # an x so large in a run's units renews them so many steps early
+OUTWEIGHED = 1e-3  # times the penalty term: a smaller fall in f is not what keeps the violation up
+OUTGROWN = 1e5  # an x so large in a run's units has them renewed early
+SOONER = FIRST_PATIENCE - 25  # by so many steps, which leaves a first run 25
 LAST_TRIES = 2  # idle steps, after which a violation that may be rounding is accepted
 STUCK_STEPS = 4  # steps at a stationary point of the violation before a run gives up on it
 
@@ -148,7 +150,6 @@ def _ending(
     far = by_precision(x, double=1e20, single=1e12)
     runs_off = largest(x) > RUNS_OFF * progress.anchor.size
     fall = (progress.anchor.fun - seen.fun) * run.frame.scale.objective
-    # A fall that is nothing beside the penalty is not what keeps the violation up.
     runs_off &= run.frame.wary & (fall > jnp.maximum(RUNS_OFF / 3, OUTWEIGHED * penalty))
     if job.kinks:
         stalled |= (progress.idle > 0) & (progress.retries >= RETRIES_AT_A_KINK)

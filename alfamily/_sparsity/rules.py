@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._jaxpr.numpy_rules import result_of
+from .._jaxpr.numpy_rules import matrix_axes, result_of
 from .._jaxpr.walk import aval, bind
 from .sets import FIXED, ID, MOST_WORK, ZERO, Sets
 from .values import MOVES, Value, in_numpy, places_of
@@ -71,14 +71,10 @@ def _triangular_solve(sets: Sets, equation: JaxprEqn, a: Value, b: Value) -> np.
 def _dot(sets: Sets, equation: JaxprEqn, *sides: Value) -> np.ndarray | None:
     if sides[0].varies == sides[1].varies:
         return None
-    summed, batch = equation.params["dimension_numbers"]
 
     def as_matrices(side: int) -> np.ndarray:
-        ids = sides[side].ids
-        free = [axis for axis in range(ids.ndim) if axis not in (*summed[side], *batch[side])]
-        groups = (batch[side], free, summed[side])
-        sizes = [math.prod(ids.shape[axis] for axis in group) for group in groups]
-        return ids.transpose([axis for group in groups for axis in group]).reshape(sizes)
+        order, sizes = matrix_axes(equation, side, summed_last=True)
+        return sides[side].ids.transpose(order).reshape(sizes)
 
     varied = int(sides[1].varies)
     tangents, factors = as_matrices(varied), as_matrices(1 - varied)
