@@ -151,6 +151,7 @@ def _ending(
     runs_off = largest(x) > RUNS_OFF * progress.anchor.size
     fall = (progress.anchor.fun - seen.fun) * run.frame.scale.objective
     runs_off &= run.frame.wary & (fall > jnp.maximum(RUNS_OFF / 3, OUTWEIGHED * penalty))
+    runs_off &= seen.fun < run.progress.fun  # a rising f is on its way back to the feasible points
     if job.kinks:
         stalled |= (progress.idle > 0) & (progress.retries >= RETRIES_AT_A_KINK)
     last_step = run.frame.last_step - jnp.where(largest(x) > OUTGROWN, SOONER, 0)

@@ -21,6 +21,22 @@ def test_a_chain_of_inequalities_whose_multipliers_are_huge():
     assert_allclose(solution.x, np.polyval(np.polyfit(t, np.sin(3 * t), 1), t), atol=1e-4)
 
 
+def test_a_chain_whose_multipliers_still_grow_at_the_largest_penalty():
+    """CUTEst's YAO, whose least f is published as 197.705."""
+    t = np.arange(1, 2003) / 2002
+    lower, upper = np.full(t.size, -np.inf), np.full(t.size, np.inf)
+    lower[0], lower[-2:], upper[-2:] = 0.08, 0, 0
+    solution = al.minimize(
+        lambda x: jnp.sum((x - np.sin(t)) ** 2) / 2,
+        np.zeros(t.size),
+        ineq=lambda x: -jnp.diff(x, 2),
+        bounds=(lower, upper),
+        max_steps=60,
+    )
+    assert solution.success
+    assert_allclose(solution.fun, 197.705, atol=5e-4)
+
+
 def test_small_violations_do_not_add_up_in_f():
     """Steps u that sum to 1 have the least mean of (n u)², 1, when they are equal."""
     n = 5000

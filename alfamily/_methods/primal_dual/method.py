@@ -153,7 +153,7 @@ def tighten(
 ) -> tuple[PrimalDualState, Array]:
     """If the subproblem is solved, take y as the estimate and lower μ and σ.
 
-    Also tells whether the penalty needed to rise, but could not.
+    Also tells whether the penalty needed to rise but could not, and the multipliers gain no more.
     """
     sub, at = state.subproblem, state.at
     residual = equations.slack_residual(problem, here.rows, at.slack)
@@ -182,6 +182,7 @@ def tighten(
         allowance=scalar(0, barrier),
     )
     exhausted = is_solved & is_slow & (sub.softness <= schedule.least_softness(barrier))
+    exhausted &= infeasibility > schedule.LEAST_FALL * state.last_infeasibility
     return select(is_solved, tighter, state), exhausted
 
 

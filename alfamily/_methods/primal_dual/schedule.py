@@ -14,6 +14,7 @@ BARRIER_FACTOR = 0.2
 BARRIER_FACTOR_WHILE_INFEASIBLE = 0.5
 SOFTNESS_PER_BARRIER = 100.0
 WANTED_FALL = 0.25  # of the infeasibility, from one subproblem to the next
+LEAST_FALL = 0.9  # likewise, that is worth going on for when the penalty is at its limit
 PENALTY_GROWTH = 10.0
 
 
