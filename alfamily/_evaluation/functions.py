@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._jaxpr.callbacks import holds_python
 from .._jaxpr.marks import EVALUATION, HOST_CALL, holds_mark, marked
 from .._jaxpr.walk import every_equation, largest_array, operation_count
 from .._native.translation import has_rules
@@ -115,6 +116,10 @@ class TracedFunctions:
             for program in self._programs
             for equation in every_equation(program.jaxpr)
         )
+
+    @cached_property
+    def holds_python(self) -> bool:
+        return any(holds_python(program.jaxpr) for program in self._programs)
 
     @cached_property
     def has_native_rules(self) -> bool:

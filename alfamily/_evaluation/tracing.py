@@ -40,9 +40,13 @@ def trace(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Traced
     constants: list = []
     functions = TracedFunctions(skeleton, list(map(_as_seen, arrays)), layout, dtype, constants)
     program = functions.key(), settings
-    if (same := _by_program.get(program)) is None:
+    same = _by_program.get(program)
+    # Python code in an earlier function reads that function's state, which may have changed since,
+    # and which this one's snapshot does not see.
+    if same is None or (same.holds_python and (same.key(), settings) != program):
         _by_program.put(program, same := functions)
-    if key is not None and not is_traced(constants):
+    is_borrowed = same is not functions and same.holds_python
+    if key is not None and not is_borrowed and not is_traced(constants):
         weight = 1 + sum(constant.nbytes for constant in constants) // BYTES_PER_WEIGHT
         _by_snapshot.put(key, (same, constants), weight)
     return same, arrays + constants

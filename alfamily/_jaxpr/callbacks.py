@@ -8,6 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from .modes import is_jaxs_own
+from .walk import every_equation
+
+
+def holds_python(jaxpr: Any) -> bool:
+    """Whether code of the user's runs after the trace, as a callback or as a derivative's rule."""
+    return any(
+        "callback" in equation.params
+        or equation.primitive.name == "custom_vjp_call"
+        or (equation.primitive.name == "custom_jvp_call" and not is_jaxs_own(equation))
+        for equation in every_equation(jaxpr)
+    )
+
 
 class Callback:
     """Equal to another if calling either would, at this moment, read and write the same things."""
@@ -38,7 +51,8 @@ def _alike(a: Any, b: Any, is_private: bool = False) -> bool:
     if is_private and isinstance(a, dict):
         return _alike(tuple(a.items()), tuple(b.items()))
     if dataclasses.is_dataclass(a) and type(a).__module__.startswith("jax."):
-        return _alike(vars(a), vars(b), True)
+        names = [field.name for field in dataclasses.fields(a)]
+        return all(_alike(getattr(a, name), getattr(b, name)) for name in names)
     return not isinstance(a, np.ndarray) and hash(a) == hash(b) and bool(a == b)
 
 

@@ -199,6 +199,37 @@ def test_a_callback_reaches_its_own_list_and_is_not_compiled_again():
     assert not compiled and len(lists[1]) == 2 * len(lists[0]) > 0
 
 
+def with_a_target(kind):
+    """A function whose Python code reads its target after the trace, and how to move that."""
+    target = 1.0
+
+    def move(value):
+        nonlocal target
+        target = value
+
+    def gap(x):
+        if kind == "rule":
+            return x - target
+        return jax.pure_callback(lambda x: np.asarray(x) - target, x, x, vmap_method="expand_dims")
+
+    f = jax.custom_vjp(lambda x: to(0, gap(x)))
+    f.defvjp(lambda x: (f(x), x), lambda x, weight: (2 * weight * gap(x),))
+    return f, move
+
+
+@pytest.mark.parametrize("kind", ["rule", "callback"])
+def test_a_twin_shares_compilations_until_the_first_function_changes(kind, dtype):
+    (first, move), (twin, _) = with_a_target(kind), with_a_target(kind)
+    al.minimize(first, np.zeros(1))
+    with compilations() as compiled:
+        al.minimize(twin, np.zeros(1))
+    assert not compiled
+    move(5.0)
+    for method in (al.PrimalDual(), al.PHR()):
+        for f, target in ((twin, 1), (first, 5)):
+            assert_allclose(al.minimize(f, np.zeros(1), method=method).x, target, atol=1e-3)
+
+
 def test_a_sparse_pattern_follows_the_constants():
     for shift in (1, 2):
         matrix = np.eye(20, 40) + np.eye(20, 40, shift)
