@@ -60,8 +60,9 @@ def test_every_method_with_one_mode_in_f_and_the_other_in_g(method):
     assert_found(al.minimize(f, jnp.ones(2), **rest, method=method))
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("driver", [name for name in DRIVERS if "XLA" not in name])
 def test_every_driver_likewise(driver):
+    """A callback has no native code, so these kernels are XLA's."""
     f, rest = problem(root_on_the_host, root_by_a_loop)
     for solution in solve_from(driver, f, [[1.0, 1.0], [9.0, 3.0]], **rest):
         assert_found(solution)

@@ -1,14 +1,25 @@
+import jax.numpy as jnp
 import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
 from benchmarks.published import EXAMPLE_31, EXAMPLE_32, FINITE
-from tests.problems import DRIVERS, HS71, HS71_START, HS71_X, METHODS, hs71, name_of, solve_from
+from tests.problems import (
+    DRIVERS,
+    HS71,
+    HS71_FUN,
+    HS71_START,
+    HS71_X,
+    METHODS,
+    hs71,
+    name_of,
+    solve_from,
+)
 
 
-def assert_reaches_the_answer(problem, method, driver="host"):
+def assert_reaches_the_answer(problem, method):
     options = problem.constraints | {"method": method, "tol": 1e-6}
-    for solution in solve_from(driver, problem.f, problem.starts, **options):
+    for solution in solve_from("host", problem.f, problem.starts, **options):
         assert solution.success
         assert_allclose(solution.fun, problem.fun, rtol=1e-5, atol=1e-5)
         assert_allclose(solution.x, problem.x, atol=1e-3)
@@ -28,12 +39,16 @@ def test_every_method_on_every_problem(problem, method):
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_every_method_under_every_driver(method, driver):
-    y = assert_reaches_the_answer(EXAMPLE_32, method, driver).multipliers
-    assert_allclose([*y.ineq, y.eq], [1, 0, 2], atol=1e-3)
+    """With a slack row added, hs71 has every kind of multiplier. The values are IPOPT's."""
+    constraints = HS71 | {"ineq": lambda x: jnp.stack([HS71["ineq"](x), jnp.sum(x) - 15])}
     starts = [HS71_START, [1.5, 4, 4, 1.5]]
-    for solution in solve_from(driver, hs71, starts, **HS71, method=method, tol=1e-6):
+    for solution in solve_from(driver, hs71, starts, **constraints, method=method, tol=1e-6):
+        y = solution.multipliers
         assert solution.success
+        assert_allclose(solution.fun, HS71_FUN, rtol=1e-5)
         assert_allclose(solution.x, HS71_X, atol=1e-4)
+        assert_allclose([*y.ineq, y.eq], [0.55229, 0, 0.16147], atol=1e-3)
+        assert_allclose([*y.lower, *y.upper], [1.08787] + 7 * [0], atol=1e-3)
 
 
 @pytest.mark.parametrize("phi", ["linear", "exponential", "cubic", lambda a: 2 * a + a**3])
