@@ -1,6 +1,7 @@
 """Two ways to factor a sparse symmetric matrix as LDLᵀ, again and again on one pattern."""
 
 import itertools
+import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,9 +11,9 @@ import numpy as np
 import qdldl
 from scipy.sparse import csc_matrix
 
-_thread = ThreadPoolExecutor(1)  # which starts at its first use
+_own = threading.local()  # so that the thread itself frees what is left when the process ends
+_thread = ThreadPoolExecutor(1, initializer=lambda: setattr(_own, "solvers", {}))
 _keys = itertools.count()
-_solvers: dict[int, Any] = {}
 _discarded: list[int] = []
 
 
@@ -57,13 +58,13 @@ class Pivoted:
     def factor(self, upper: csc_matrix) -> int | None:
         def on_its_thread() -> int | None:
             while _discarded:
-                _solvers.pop(_discarded.pop(), None)
-            if self._key not in _solvers:
-                _solvers[self._key] = feral.Solver(
+                _own.solvers.pop(_discarded.pop(), None)
+            if self._key not in _own.solvers:
+                _own.solvers[self._key] = feral.Solver(
                     parallel=False, ordering=self._ordering, scaling="infnorm"
                 )
             try:
-                status, inertia = _solvers[self._key].factor(_for_feral(upper))
+                status, inertia = _own.solvers[self._key].factor(_for_feral(upper))
             except feral.FeralError:
                 return None
             return inertia.n_pos if status == feral.FactorStatus.SUCCESS else None
@@ -71,7 +72,7 @@ class Pivoted:
         return _thread.submit(on_its_thread).result()
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        return _thread.submit(lambda: _solvers[self._key].solve(rhs)).result()
+        return _thread.submit(lambda: _own.solvers[self._key].solve(rhs)).result()
 
 
 def arithmetic(upper: csc_matrix) -> float:

@@ -1,5 +1,7 @@
 """The sparse factorisation on the host, against NumPy's dense one."""
 
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from alfamily._linalg import ldl
 from alfamily._sparsity.colouring import Places
+from tests.problems import ROOT
 
 
 def solver(hessian, jacobian):
@@ -42,3 +45,16 @@ def test_a_curvature_below_the_floor_of_the_pivots():
     found, definite = solve(np.array([1e-13, 1e-13, -1e-9]), np.array([1.0, 1, 0]))
     assert definite
     assert_allclose(found[:2], 1e13, rtol=1e-3)
+
+
+def test_a_process_that_kept_a_pivoted_factor_ends_without_a_word():
+    """The module is imported alone, since beside JAX it is not always freed at exit."""
+    code = """
+from scipy.sparse import identity
+from factors import Pivoted
+kept = Pivoted("amd")
+assert kept.factor(identity(3, format="csc")) == 3
+"""
+    home = ROOT / "alfamily" / "_linalg"
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=home, check=True)
+    assert not ended.stderr
