@@ -83,6 +83,7 @@ def hs71(x):
 HS71 = {"ineq": lambda x: 25 - jnp.prod(x), "eq": lambda x: x @ x - 40, "bounds": (1, 5)}
 HS71_START = np.array([1.0, 5, 5, 1])
 HS71_X, HS71_FUN = [1, 4.7429996, 3.8211500, 1.3794083], 17.0140173
+HS71_Y = {"ineq": 0.5522937, "eq": 0.1614686, "lower": [1.0878712, 0, 0, 0], "upper": 0}
 
 
 def distance(x, target, radius):

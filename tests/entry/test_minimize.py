@@ -11,6 +11,7 @@ from tests.problems import (
     HS71_FUN,
     HS71_START,
     HS71_X,
+    HS71_Y,
     hs71,
     output_of,
     project_on_ball,
@@ -23,10 +24,8 @@ def test_hock_schittkowski_71_with_its_multipliers():
     assert solution.success and solution.status == al.Status.CONVERGED
     assert_allclose(solution.x, HS71_X, atol=1e-6)
     assert_allclose(solution.fun, HS71_FUN, atol=1e-6)
-    y = solution.multipliers
-    assert_allclose([y.ineq, y.eq], [0.5522937, 0.1614686], atol=1e-6)
-    assert_allclose(y.lower, [1.0878712, 0, 0, 0], atol=1e-6)
-    assert_allclose(y.upper, 0, atol=1e-6)
+    for kind, expected in HS71_Y.items():
+        assert_allclose(getattr(solution.multipliers, kind), expected, atol=1e-6)
     assert solution.residuals.feasibility <= 1e-8 and solution.stats.steps < 20
     assert "CONVERGED" in repr(solution) and "17.01401" in repr(solution)
 

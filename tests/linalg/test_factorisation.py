@@ -56,5 +56,6 @@ kept = Pivoted("amd")
 assert kept.factor(identity(3, format="csc")) == 3
 """
     home = ROOT / "alfamily" / "_linalg"
-    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=home, check=True)
+    command = [sys.executable, "-c", code]
+    ended = subprocess.run(command, capture_output=True, cwd=home, check=True, timeout=300)
     assert not ended.stderr

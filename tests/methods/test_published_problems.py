@@ -10,6 +10,7 @@ from tests.problems import (
     HS71_FUN,
     HS71_START,
     HS71_X,
+    HS71_Y,
     METHODS,
     hs71,
     name_of,
@@ -43,12 +44,11 @@ def test_every_method_under_every_driver(method, driver):
     constraints = HS71 | {"ineq": lambda x: jnp.stack([HS71["ineq"](x), jnp.sum(x) - 15])}
     starts = [HS71_START, [1.5, 4, 4, 1.5]]
     for solution in solve_from(driver, hs71, starts, **constraints, method=method, tol=1e-6):
-        y = solution.multipliers
         assert solution.success
         assert_allclose(solution.fun, HS71_FUN, rtol=1e-5)
         assert_allclose(solution.x, HS71_X, atol=1e-4)
-        assert_allclose([*y.ineq, y.eq], [0.55229, 0, 0.16147], atol=1e-3)
-        assert_allclose([*y.lower, *y.upper], [1.08787] + 7 * [0], atol=1e-3)
+        for kind, expected in (HS71_Y | {"ineq": [HS71_Y["ineq"], 0]}).items():
+            assert_allclose(getattr(solution.multipliers, kind), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("phi", ["linear", "exponential", "cubic", lambda a: 2 * a + a**3])
