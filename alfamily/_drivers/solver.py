@@ -77,6 +77,7 @@ class Solver:
             history_length=options.history_length,
             watcher=options.watcher,
             kinks=self.functions.parts.kink_names,
+            rough=self.functions.parts.rough,
             rounds_kinks=self.functions.rounds_kinks,
         )
 

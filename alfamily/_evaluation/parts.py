@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jaxpr.kinks import Kinks, Rounding
 from .._jaxpr.modes import (
     by_forward_passes,
     differentiated_as,
@@ -20,6 +19,9 @@ from .._jaxpr.modes import (
     with_nan_slopes,
 )
 from .._jaxpr.walk import bind, every_equation
+from .._kinks import rough
+from .._kinks.finding import Kinks
+from .._kinks.rounding import Rounding
 from .collector import uncollected
 from .program import Program
 
@@ -129,6 +131,11 @@ class Parts:
         kinks = [part.kinks for part in self.finite if part.kinks.size]
         self.kink_count = sum(own.size for own in kinks)
         self.kink_names: frozenset[str] = frozenset().union(*(own.names for own in kinks))
+        self.rough = rough.as_bits(
+            [name for part in self.all for name in part.kinks.rough]
+            + [name for part in self.profiles for name in part.kinks.as_rough()]
+        )
+        """The operations whose kinks or jumps are not rounded off, as bits."""
 
     def values(self, x: Array, data: Sequence, widths: Array | None) -> list[Array]:
         """f, and the leaves of the finite constraints."""

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from .._jaxpr.kinks import Kinks, find_kinks
 from .._jaxpr.modes import is_inexact
 from .._jaxpr.signature import content, signature
 from .._jaxpr.walk import Apply, aval, bind, needed, walk, work
+from .._kinks.finding import Kinks, find_kinks
 from .._problem.layout import strongly_typed
 
 

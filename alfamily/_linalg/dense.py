@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._problem.arrays import epsilon, finite_or_zero
+from .._problem.arrays import all_finite, epsilon, finite_or_zero
 from .._problem.problem import Point, Problem
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .quasi_newton import FullModel, Model
@@ -42,7 +42,9 @@ class Dense(Algebra):
             (jacobian,) = jax.vmap(pull)(jnp.eye(m, dtype=x.dtype))
         fixed = problem.box.fixed
         gradient, jacobian = where_defined(fixed, gradient), where_defined(fixed[None], jacobian)
-        return DenseDerivatives(objective, rows, gradient, jacobian, finite_or_zero(hessian))
+        return DenseDerivatives(
+            objective, rows, gradient, jacobian, finite_or_zero(hessian), all_finite(hessian)
+        )
 
     def blank_model(self, n: int, dtype: Any) -> Model:
         return FullModel.of_size(n, dtype)
@@ -56,6 +58,10 @@ class DenseDerivatives(Derivatives):
     gradient: Array
     jacobian: Array
     hessian: Array
+    is_finite: Array
+
+    def has_finite_hessian(self) -> Array:
+        return self.is_finite
 
     def push(self, v: Array) -> Array:
         return jnp.sum(self.jacobian * v[None], axis=1)

@@ -38,6 +38,10 @@ class Derivatives(ABC):
     gradient: Array
 
     @abstractmethod
+    def has_finite_hessian(self) -> Array:
+        """If not, H has zeros in place of what is NaN or infinite, and says nothing of a saddle."""
+
+    @abstractmethod
     def push(self, v: Array) -> Array:
         """J v."""
 
@@ -89,6 +93,9 @@ class WithHessian(Derivatives):
     def __init__(self, first_order: Derivatives) -> None:
         self.first_order, self.gradient = first_order, first_order.gradient
         self.objective, self.rows = first_order.objective, first_order.rows
+
+    def has_finite_hessian(self) -> Array:
+        return jnp.asarray(True)
 
     def push(self, v: Array) -> Array:
         return self.first_order.push(v)

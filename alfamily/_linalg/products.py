@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jaxpr.marks import EVALUATION, marked
-from .._problem.arrays import finite_or_zero, scattered, when
+from .._problem.arrays import all_finite, finite_or_zero, scattered, when
 from .._problem.problem import Point, Problem
 from .interface import Derivatives
 from .krylov import Operator
@@ -19,14 +19,17 @@ PROBE_VARIANCE = 0.7  # of the logarithm of an estimate, from the probes alone
 
 class ProductHessian(Derivatives):
     def take_hessian(self, product: Operator) -> None:
-        self._hessian = product
+        self._product = product
         self._bends = super().bends()  # once, and outside every loop that wants them
 
+    def has_finite_hessian(self) -> Array:
+        return all_finite(self._product(scattered(self.gradient)))
+
     def hessian_product(self, v: Array) -> Array:
-        return self._hessian(v)
+        return finite_or_zero(self._product(v))
 
     def hessian_sizes(self, v: Array) -> Array:
-        return probed(self._hessian, v, probes=2)
+        return probed(self.hessian_product, v, probes=2)
 
     def bends(self) -> Array:
         return self._bends
@@ -38,7 +41,7 @@ class ProductHessian(Derivatives):
 def hessian_at(problem: Problem, point: Point) -> Operator:
     product = jax.linearize(lambda x: jax.grad(problem.lagrangian)(x, point.y), point.x)[1]
     # As one evaluation, the host makes one call for it and keeps nothing in between.
-    return partial(marked(EVALUATION, lambda product, v: finite_or_zero(product(v))), product)
+    return partial(marked(EVALUATION, lambda product, v: product(v)), product)
 
 
 def probed(operator: Operator, v: Array, probes: int = PROBES) -> Array:

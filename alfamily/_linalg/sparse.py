@@ -9,7 +9,7 @@ from jax import Array
 from .._evaluation.host import host_call
 from .._evaluation.sparsity import Sparsity
 from .._jaxpr.signature import content
-from .._problem.arrays import by_precision, finite_or_zero, joined
+from .._problem.arrays import all_finite, by_precision, finite_or_zero, joined
 from .._problem.problem import Point, Problem
 from .._sparsity.colouring import Places
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
@@ -40,7 +40,9 @@ class Sparse(Algebra):
         )
         gradient = where_defined(fixed, gradient)
         jacobian = where_defined(fixed[self.jacobian.columns], jacobian)
-        return SparseDerivatives(objective, rows, gradient, jacobian, finite_or_zero(hessian), self)
+        return SparseDerivatives(
+            objective, rows, gradient, jacobian, finite_or_zero(hessian), all_finite(hessian), self
+        )
 
     def for_a_verdict(self, problem: Problem, point: Point, here: Derivatives) -> Derivatives:
         """A success must not rest on the pattern alone."""
@@ -56,7 +58,11 @@ class SparseDerivatives(Derivatives):
     gradient: Array
     jacobian: Array
     hessian: Array
+    is_finite: Array
     algebra: Sparse = field(metadata={"static": True})
+
+    def has_finite_hessian(self) -> Array:
+        return self.is_finite
 
     def push(self, v: Array) -> Array:
         return _product(self.algebra.jacobian, self.jacobian, v, self.rows)

@@ -78,6 +78,7 @@ def assemble(job: Job, inputs: Inputs, solve: Solve, is_compiled: bool) -> Solut
         aux=functions.aux(answer.x, inputs.data),
         _gradient_is_finite=outcome.gradient_is_finite,
         _is_on_kink=outcome.is_on_kink,
+        _rough=jnp.int32(job.rough),
         _model=solve.run.memory and solve.run.memory.model,
     )
 

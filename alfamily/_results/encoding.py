@@ -29,7 +29,7 @@ _CLASSES = {
 }
 _SCALARS = (str, int, float, bool, type(None))
 # These fields came later. The manifest has them beside the tree, where an older reader passes over.
-_LATER = ("_is_compiled", "hessian", "aux", "_is_on_kink", "_model")
+_LATER = ("_is_compiled", "hessian", "aux", "_is_on_kink", "_rough", "_model")
 _MODELS = {1: FullModel, 2: LimitedModel}  # by their number of arrays
 
 
@@ -41,7 +41,8 @@ class Encoder:
 
     def manifest(self, result: Solution | MultistartResult) -> dict:
         own = result if isinstance(result, Solution) else result.solutions
-        trees = {"aux": own.aux, "on_kink": own._is_on_kink, "model": jax.tree.leaves(own._model)}
+        trees = {"aux": own.aux, "on_kink": own._is_on_kink, "rough": own._rough}
+        trees["model"] = jax.tree.leaves(own._model)
         nodes = {name: self(tree) for name, tree in ({"root": result} | trees).items()}
         return nodes | {
             "compile": own.stats.compile,
@@ -140,14 +141,24 @@ class Decoder(NamedTuple):
             }
         if cls is not Solution:
             return {}
-        batch, on_kink, model = np.shape(fields["status"]), stored("on_kink"), stored("model")
-        model = [] if model is None else model
-        on_kink = jax.device_put(np.zeros(batch, bool)) if on_kink is None else on_kink
-        is_model = isinstance(model, list) and len(model) <= 2 and all(map(eqx.is_array, model))
-        if not (is_model and eqx.is_array(on_kink) and on_kink.shape == batch):
-            raise UnreadableError("its manifest's model or on_kink is of the wrong type")
-        model = _MODELS[len(model)](*model) if model else None
-        return {"aux": stored("aux"), "_is_on_kink": on_kink, "_model": model}
+
+        def for_each_solve(name: str, dtype: type) -> Any:
+            batch, found = np.shape(fields["status"]), stored(name)
+            if found is None:
+                return jax.device_put(np.zeros(batch, dtype))
+            if not (eqx.is_array(found) and (found.shape, found.dtype) == (batch, dtype)):
+                raise UnreadableError(f"its manifest's {name} is of the wrong type")
+            return found
+
+        model = [] if (model := stored("model")) is None else model
+        if not (isinstance(model, list) and len(model) <= 2 and all(map(eqx.is_array, model))):
+            raise UnreadableError("its manifest's model is of the wrong type")
+        return {
+            "aux": stored("aux"),
+            "_is_on_kink": for_each_solve("on_kink", np.bool_),
+            "_rough": for_each_solve("rough", np.int32),
+            "_model": _MODELS[len(model)](*model) if model else None,
+        }
 
 
 def _fields(cls: type) -> dict[str, Any]:

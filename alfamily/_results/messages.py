@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._kinks import rough
 from .._problem.bounds import entry_name
 from .._problem.layout import Layout
 from .._solve.status import Status
@@ -18,6 +19,10 @@ _RUN_OFF = 1e12
 _TRY_FLOAT64 = (
     " The precision of float32 may be the cause. Try float64: call "
     'jax.config.update("jax_enable_x64", True) first, and give a float64 x0.'
+)
+_ROUGH = (
+    " The cause may be a jump, or a kink that cannot be rounded off, in: {}. No kink is rounded off "
+    "inside a while_loop, a function with its own derivative rule, or a semi-infinite constraint."
 )
 _TRY_SPARSE = (
     " This solve was matrix-free, which copes less well with ill-conditioning than a direct "
@@ -70,14 +75,15 @@ def _unfinished(solution: "Solution", status: Status, tol: float) -> str:
         )
     else:
         text = (
-            f"Stalled after {steps} steps, short of tol={tol:g}. A function may have a jump, noise "
-            "or a kink from `where` here, or tol may be finer than rounding allows. "
-            "Try a larger tol or another start."
+            f"Stalled after {steps} steps, short of tol={tol:g}. A function may have noise here, "
+            "or tol may be finer than rounding allows. Try a larger tol or another start."
         )
     if residuals.feasibility > tol:
         text += f" The point is not feasible. {_worst(solution)}"
     else:
         text += f" The point is feasible, with stationarity {float(residuals.stationarity):.1e}."
+    if (names := rough.from_bits(int(solution._rough))) and (status == Status.STALLED or steps >= 100):
+        text += _ROUGH.format(", ".join(names))
     if solution.fun.dtype == np.float32 and (status == Status.STALLED or steps >= 100):
         text += _TRY_FLOAT64
     if solution.stats.linear_algebra == "matrix_free":

@@ -104,6 +104,7 @@ class Solution(eqx.Module):
     """What f returned as the `aux` of its `Values`, at `x`; or `None`."""
     _gradient_is_finite: Array
     _is_on_kink: Array
+    _rough: Array
     _model: Model | None
 
     @property

@@ -1,4 +1,4 @@
-"""Tell a minimum from a saddle point or a maximum, and find the way off one."""
+"""Find the direction of least curvature, which leads off a saddle point or along a plateau."""
 
 from typing import NamedTuple
 
@@ -6,23 +6,39 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import Derivatives, firmness, holding
-from .._problem.arrays import all_finite, by_precision, largest, scalar, scattered
+from .._problem.arrays import (
+    all_finite,
+    by_precision,
+    epsilon,
+    finite_or_zero,
+    largest,
+    scalar,
+    scattered,
+)
 from .._problem.problem import Point, Problem
 
 INVERSE_ITERATIONS = 6
 MOST_FACTORISATIONS = 40
+FLAT = {"double": 1e-6, "single": 1e-2}  # a curvature, beside the gradient; the rows' weights blur less
+NOISE = 100.0  # units in the last place of the Hessian's largest entry
+STIFF = 0.02  # a growth below this shows that no direction is flat
 
 
-class Descent(NamedTuple):
-    found: Array
+class Softest(NamedTuple):
+    """The direction of least curvature that keeps to the active constraints."""
+
     direction: Array
+    is_flat: Array
+    """Whether that curvature is too small to be told from none, or is negative."""
+    curves_down: Array
 
 
 class _Iteration(NamedTuple):
-    shift: Array
     vector: Array
     solves: Array
-    attempts: Array
+    growth: Array
+    """Of the vector in the last solve, times the shift. It is 1 for no curvature, and less for more."""
+    is_definite: Array
 
 
 def row_weights(problem: Problem, y: Array, here: Derivatives) -> tuple[Array, Array]:
@@ -32,53 +48,47 @@ def row_weights(problem: Problem, y: Array, here: Derivatives) -> tuple[Array, A
     return jnp.where(problem.is_ineq, firmness(y, -here.rows, stiff), stiff), stiff
 
 
-def negative_curvature(
+def softest(
     problem: Problem, point: Point, here: Derivatives, of_violation: Array, wanted: Array
-) -> Descent:
-    """A direction that keeps to the active constraints and along which H curves down.
+) -> Softest:
+    """By inverse iteration, with the least shift that makes the matrix positive definite.
 
     With `of_violation`, `here` was taken with the violations as multipliers, and the matrix is
-    the Hessian of half their sum of squares. One factorisation settles the usual case. If it
-    fails, inverse iteration with the least shift that succeeds gives the direction.
+    the Hessian of half their sum of squares. One solve settles the usual case, a strict minimum.
     """
     x, y = point.x, point.y
     weights, stiff = row_weights(problem, y, here)
     weights = jnp.where(of_violation, (y != 0) | ~problem.is_ineq, weights)
     slope = here.gradient + here.pull(y)
     diagonal = holding(problem.box.fixed, firmness(slope, problem.box.room(x, -slope), stiff))
+    # A sharp bend, as of a rounded kink, hides the curvature along it only by its rounding error.
+    bend = largest(here.bends())
     size = jnp.where(of_violation, largest(y), largest(here.gradient, y))
-    bends = here.bends()
-    size = jnp.maximum(size, largest(bends))
-    flat = by_precision(x, double=1e-6, single=1e-2) * jnp.where(size > 0, size, 1)
+    size = jnp.maximum(size, jnp.minimum(bend, 1))
+    flat = by_precision(x, **FLAT) * jnp.where(size > 0, size, 1) + NOISE * epsilon(x) * bend
 
-    def unfinished(now: _Iteration) -> Array:
-        is_minimum = (now.attempts == 1) & (now.solves == 1)
-        more = (now.solves < INVERSE_ITERATIONS) & (now.attempts < MOST_FACTORISATIONS)
-        return wanted & ~is_minimum & more
+    def with_shift(now: tuple[Array, _Iteration]) -> tuple[Array, _Iteration]:
+        attempts, shift = now[0], flat * 3 ** now[0].astype(x.dtype)
+        solve = here.factor(diagonal + shift, weights)
 
-    def iterate(now: _Iteration) -> _Iteration:
-        solve = here.factor(diagonal + now.shift, weights)
-        step = solve(-now.vector, jnp.zeros_like(y), 1e-3)
-        ok = step.definite & all_finite(step.dx)
-        vector = jnp.where(ok, step.dx / largest(step.dx), now.vector)
-        shift = jnp.where(ok, now.shift, 3 * now.shift)
-        return _Iteration(shift, vector, now.solves + ok.astype(jnp.int32), now.attempts + 1)
+        def iterate(now: _Iteration) -> _Iteration:
+            step = solve(-now.vector, jnp.zeros_like(y), 1e-3)
+            is_definite, length = step.definite & all_finite(step.dx), largest(step.dx)
+            vector = jnp.where(is_definite, finite_or_zero(step.dx / length), now.vector)
+            return _Iteration(vector, now.solves + 1, shift * length, is_definite)
 
-    first = _Iteration(scalar(flat, x), scattered(x), jnp.int32(0), jnp.int32(0))
-    last = lax.while_loop(unfinished, iterate, first)
+        def goes_on(now: _Iteration) -> Array:
+            return now.is_definite & (now.growth > STIFF) & (now.solves < INVERSE_ITERATIONS)
+
+        return attempts + 1, lax.while_loop(goes_on, iterate, first)
+
+    def is_indefinite(now: tuple[Array, _Iteration]) -> Array:
+        return wanted & ~now[1].is_definite & (now[0] < MOST_FACTORISATIONS)
+
+    first = _Iteration(scattered(x), jnp.int32(0), scalar(1, x), jnp.asarray(True))
+    untried = jnp.int32(0), first._replace(is_definite=jnp.asarray(False))
+    attempts, last = lax.while_loop(is_indefinite, with_shift, untried)
     direction = jnp.where(problem.box.fixed, 0, last.vector)
     curvature = jnp.sum(direction * here.hessian_product(direction))
-    found = (last.solves > 1) & (curvature < 0)
-
-    inward = off_flat_bounds(problem, point, here, wanted & ~of_violation)
-    return Descent(found | inward.found, jnp.where(found, direction, inward.direction))
-
-
-def off_flat_bounds(problem: Problem, point: Point, here: Derivatives, wanted: Array) -> Descent:
-    """A projected step can land on a bound where slope and curvature vanish, as -x³'s do at 0."""
-    x, box = point.x, problem.box
-    faint = by_precision(x, double=1e-6, single=1e-5)
-    slope, bends = here.gradient + here.pull(point.y), here.bends()
-    inward = jnp.sum(jnp.where(box.gaps(x) <= faint, box.inward, 0), axis=0)
-    inward = jnp.where(jnp.maximum(jnp.abs(slope), bends) <= faint, inward, 0)
-    return Descent(wanted & jnp.any(inward != 0), inward)
+    curves_down = (attempts > 1) & last.is_definite & (curvature < 0)
+    return Softest(direction, wanted & (last.growth > 0.5), curves_down)

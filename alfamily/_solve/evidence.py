@@ -7,24 +7,25 @@ from jax import Array
 from .._linalg.interface import Derivatives
 from .._problem.arrays import finite_or_zero, largest
 from .._problem.problem import Point, Problem
+from .stopping import UNIT_FREE, Assessment
 
 FLAT = 1e-2  # of the fall in f that a move is known to bring
 FAR = 1e-2  # of a variable's size
 
 
 def is_plateau(
-    problem: Problem, point: Point, here: Derivatives, other_x: Array, fall: Array, tol: Array
+    problem: Problem, point: Point, here: Derivatives, seen: Assessment, other_x: Array, fall: Array
 ) -> Array:
     """Whether f is lower by `fall` at a feasible point, and flat here on some axis towards it.
 
-    A gradient of zero then shows nothing. All is in the scaled problem's units.
+    A gradient of zero then shows nothing. `fall` alone is in the user's units.
     """
-    move, at_other = jnp.abs(other_x - point.x), jnp.abs(here.objective - fall)
+    assert problem.scale is not None
+    move = jnp.abs(other_x - point.x)
     slopes = jnp.maximum(jnp.abs(here.gradient), here.column_sizes(point.y))
-    change = move * (slopes + here.hessian_sizes(move))
+    change = move * (slopes + here.hessian_sizes(move)) / problem.scale.objective
     is_flat = (move > FAR * jnp.maximum(1, jnp.abs(point.x))) & (change < FLAT * fall)
-    is_lower = fall > jnp.sqrt(tol) * jnp.minimum(1, jnp.maximum(jnp.abs(here.objective), at_other))
-    return is_lower & jnp.any(is_flat)
+    return (fall > UNIT_FREE * seen.margin) & jnp.any(is_flat)
 
 
 def violation_slope(problem: Problem, x: Array, here: Derivatives, far: Array | float = 0) -> Array:

@@ -9,22 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives, holding
-from .._problem.arrays import by_precision, epsilon, largest
-from .._problem.problem import Point, Problem, Scale
+from .._problem.arrays import epsilon, largest
+from .._problem.problem import Point, Problem
 from .curvature import row_weights
-from .stopping import MOST_ROUNDING, NEAR_BOUND, ROUNDING, Assessment, typical_length
+from .stopping import NEAR_BOUND, Assessment
 
 
 def is_at_the_floor(
-    problem: Problem, sizes: Scale, point: Point, here: Derivatives, seen: Assessment, tol: Array
+    problem: Problem, point: Point, here: Derivatives, seen: Assessment, lengths: Array, tol: Array
 ) -> Array:
     scale, box, x, y = problem.scale, problem.box, point.x, point.y
     assert scale is not None
-    length = typical_length(sizes, x * scale.variables) / scale.variables
     slope = jnp.where(box.fixed, 0, here.gradient + here.pull(y))
 
     # Along a valley of minima, a slope that passes the stopping test then makes only a short step.
-    shift = seen.targets.stationarity / (NEAR_BOUND * length)
+    shift = seen.targets.stationarity / (NEAR_BOUND * lengths)
     room = box.room(x, -slope)
     diagonal = holding(box.fixed | (room <= 0), shift + jnp.abs(slope) / room)
     weights, _ = row_weights(problem, y, here)
@@ -32,8 +31,6 @@ def is_at_the_floor(
 
     slacks = jnp.where(problem.is_ineq & seen.has_slope, jnp.abs(y * here.rows), 0)
     fall = (largest(slacks) - jnp.sum(slope * step.dx)) / scale.objective
-    fun = jnp.abs(seen.fun)
-    allowed = tol * jnp.clip(fun, 1, by_precision(x, **MOST_ROUNDING))
-    allowed = allowed * jnp.minimum(1, 1 / sizes.objective) + ROUNDING * epsilon(x) * fun
-    is_short = largest(step.dx / length) <= NEAR_BOUND
-    return step.definite & is_short & (fall <= allowed) & (tol >= epsilon(x))
+    is_short = largest(step.dx / lengths) <= NEAR_BOUND
+    is_short &= largest(step.dy) <= NEAR_BOUND * largest(y, here.gradient)
+    return step.definite & is_short & (fall <= seen.margin) & (tol >= epsilon(x))

@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._linalg.interface import Derivatives
-from .._problem.arrays import by_precision, epsilon, largest, scattered, when
+from .._problem.arrays import by_precision, largest, scattered
 from .._problem.problem import Point, Problem
+from .job import Job
 
 LEAST_JUMP = 1e-2  # in the scaled Lagrangian's slope
 SHORT = 0.3  # a step, beside the variables' size
 MOST_JUMPS = 7  # as `Jumps` counts them
+CLEAR = 10.0  # times what the stopping test allows of a slope: a jump that matters
 NEARBY = {"double": 1e-4, "single": 1e-3}  # of the variables' size
 
 
@@ -39,24 +40,22 @@ class Jumps(NamedTuple):
         return jnp.where(largest(step) > 0, tally, self.tally)
 
 
-def is_near_a_kink(problem: Problem, point: Point, here: Derivatives, wanted: Array) -> Array:
-    """Whether the Lagrangian's slope jumps nearby.
+def is_near_a_kink(job: Job, problem: Problem, point: Point, allowed: Array, wanted: Array) -> Array:
+    """Whether the Lagrangian's gradient jumps nearby, by more than is `allowed` of it.
 
-    If so its fourth difference is about as large as its second, and otherwise far smaller.
+    Its change across x grows with the distance where it is smooth, and at a kink stays the same.
     """
-    x, y, box = point.x, point.y, problem.box
-    distance = by_precision(x, **NEARBY)
-    move = distance * scattered(x) * jnp.maximum(1, jnp.abs(x))
+    x, box = point.x, problem.box
+    move = by_precision(x, **NEARBY) * scattered(x) * jnp.maximum(1, jnp.abs(x))
     move = jnp.where(jnp.minimum(x - box.lower, box.upper - x) > 8 * jnp.abs(move), move, 0)
 
-    def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
-        objective, rows = problem.values(x + term[0] * move)
-        change = objective - here.objective + jnp.sum(y * (rows - here.rows))
-        return total + term[1] * change, None
+    def add_slope(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, changes = now
+        side, is_far = jnp.where(index % 2 == 0, 1, -1).astype(x.dtype), index >= 2
+        there = job.differentiate(problem, Point(x + side * jnp.where(is_far, 4, 1) * move, point.y))
+        slope = side * (there.gradient + there.pull(point.y))
+        return index + 1, changes + jnp.where(jnp.stack([~is_far, is_far])[:, None], slope[None], 0)
 
-    weights = jnp.array([[0, 1], [1, -4], [1, -4], [0, 1]], x.dtype)
-    terms, none = (jnp.array([-2, -1, 1, 2], x.dtype), weights), jnp.zeros(2, x.dtype)
-    second, fourth = jnp.abs(when(wanted, lambda total: jax.lax.scan(add, total, terms)[0], none))
-    size = jnp.abs(here.objective) + largest(here.gradient * x) + jnp.sum(jnp.abs(y * here.rows))
-    noise = 30 * epsilon(x) * (size + jnp.sum(jnp.abs(y) * here.row_sizes(x)))
-    return fourth > LEAST_JUMP * distance + noise + second / 10
+    first = jnp.int32(0), jnp.zeros((2, x.size), x.dtype)
+    near, far = jnp.abs(lax.while_loop(lambda now: wanted & (now[0] < 4), add_slope, first)[1])
+    return jnp.any((far < 2 * near) & (near > CLEAR * allowed) & ~box.fixed)

@@ -1,6 +1,5 @@
 """What the kinks mean for a step, and for the verdict on a point."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,77 +7,69 @@ from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._problem.arrays import largest, when
-from .._problem.problem import Point
+from .._problem.problem import Point, Problem
 from .job import Job
 from .jumps import MOST_JUMPS, Jumps, is_near_a_kink
 from .run import Ending, Run
-from .smoothing import Sighting, sight
-from .stopping import Assessment, typical_length
+from .smoothing import Sighting, sight, unrounded
+from .stopping import Assessment
 
 
 def watch(
-    job: Job, run: Run, point: Point, here: Derivatives, slope: Array, ending: Array
+    job: Job, run: Run, here: Derivatives, seen: Assessment, slope: Array, ending: Array
 ) -> tuple[Jumps | None, Array]:
     """End a run early that is going to and fro across a kink. `slope` is as in `Jumps`."""
     may_end, jumps = (ending == Ending.RUNNING) & jnp.logical_not(run.frame.is_rounded), None
+    point = run.state.point
     if run.jumps is not None:
-        jumps = Jumps(point.x, slope, run.jumps.at(run.state.point, here))
+        jumps = Jumps(point.x, slope, run.jumps.at(point, here))
         is_met = may_end & (jumps.tally >= MOST_JUMPS)
     elif job.kinks and job.method.has_inner_solver:  # which ends right on any kink that it meets
-        is_met = is_near_a_kink(
-            run.frame.problem(job), point, here, may_end & (run.tally.steps > 1)
-        )
+        wanted, allowed = may_end & (run.tally.steps > 1), seen.targets.stationarity
+        is_met = is_near_a_kink(job, run.frame.problem(job), point, allowed, wanted)
     else:
         return None, ending
     return jumps, jnp.where(is_met, jnp.int32(Ending.JUMPY), ending)
 
 
 class AtKinks(NamedTuple):
-    """The figures are those of the user's own functions, as in `Assessment`."""
+    """The user's own functions where a run ended. The violations are as in `Assessment`."""
 
-    fun: Array
-    rows: Array
+    problem: Problem
+    """Scaled, with no kink rounded off."""
+    own: Sighting
     feasibility: Array
     violation: Array
     is_on_kink: Array
     allows_verdict: Array
     """Whether the derivatives that the run saw may stand for those of the user's functions."""
-    spreads: Array | None = None
 
 
 def at_kinks(job: Job, run: Run, here: Derivatives, weighted: Point, seen: Assessment) -> AtKinks:
     frame, smoothing, no = run.frame, run.frame.smoothing, jnp.asarray(False)
-    rows = here.rows / frame.scale.rows
-    found = AtKinks(seen.fun, rows, seen.residuals.feasibility, seen.violation, no, ~no)
+    problem = frame.problem(job)
+    spreads = jnp.zeros(0, weighted.x.dtype) if smoothing is None else smoothing.spreads
+    own = Sighting(here.objective, here.rows, jnp.zeros_like(spreads), spreads, ~no)
+    found = AtKinks(problem, own, seen.residuals.feasibility, seen.violation, no, ~no)
     if not job.kinks:
         return found
     is_rounded = jnp.asarray(frame.is_rounded)
     is_due = (run.ending == Ending.CONVERGED) | (run.ending == Ending.STALLED)
     is_due |= (run.ending == Ending.DUE) | (run.ending == Ending.STUCK)
-    is_met = is_near_a_kink(frame.problem(job), weighted, here, is_due & ~is_rounded)
+    is_met = is_near_a_kink(job, problem, weighted, seen.targets.stationarity, is_due & ~is_rounded)
     is_met |= run.ending == Ending.JUMPY
     if smoothing is None:
         return found._replace(is_on_kink=is_met, allows_verdict=~is_met)
 
-    x, problem = weighted.x * frame.scale.variables, replace(job.problem, nodes=frame.nodes)
-    own = when(
-        is_met | is_rounded,
-        lambda _: sight(problem, smoothing, x, typical_length(frame.sizes, x)),
-        Sighting(seen.fun, rows, no, smoothing.spreads),
-    )
-    feasibility = largest(problem.violations(own.rows))
-    is_no_worse = feasibility <= found.feasibility
-    # A rounded value that feeds a comparison or an index can change f by far more than its width.
-    is_alike = jnp.abs(own.fun - seen.fun) <= jnp.sqrt(job.tol) * jnp.maximum(
-        jnp.abs(own.fun), 1 / frame.sizes.objective
-    )
-    is_narrow = ~smoothing.is_wide(job.tol) & is_alike
+    lengths = frame.lengths(weighted.x)
+    own = when(is_met | is_rounded, lambda _: sight(problem, weighted, here, lengths, job.tol), own)
+    feasibility = largest(problem.violations(own.rows / frame.scale.rows))
+    is_no_worse, is_within = feasibility <= found.feasibility, jnp.any(own.gaps != 0)
     return AtKinks(
-        fun=own.fun,
-        rows=own.rows,
+        problem=unrounded(problem),
+        own=own,
         feasibility=feasibility,
         violation=jnp.where(is_no_worse, jnp.minimum(feasibility, seen.violation), feasibility),
-        is_on_kink=is_met | own.is_on_kink,
-        allows_verdict=~is_met & (~own.is_on_kink | is_narrow),
-        spreads=own.spreads,
+        is_on_kink=is_met | is_within,
+        allows_verdict=~is_met & own.is_faithful & ~(is_within & smoothing.is_wide(job.tol)),
     )

@@ -19,6 +19,8 @@ class Outcome(eqx.Module):
 
     point: Point
     fun: Array
+    margin: Array
+    """A success is withdrawn if a later run finds a feasible point that is lower by this."""
     rows: Array
     residuals: Residuals
     violation: Array
@@ -38,6 +40,7 @@ class Outcome(eqx.Module):
         return Outcome(
             point=start,
             fun=unknown,
+            margin=unknown,
             rows=jnp.full_like(start.y, jnp.nan),
             residuals=Residuals(unknown, unknown, unknown),
             violation=unknown,
@@ -56,7 +59,10 @@ class Outcome(eqx.Module):
         lower = jnp.where(
             new.violation <= tol, new.fun <= self.fun, new.violation <= self.violation
         )
-        better = select((new_rank > old_rank) | ((new_rank == old_rank) & lower), new, self)
+        is_refuted = (new.violation <= tol) & (new.fun < self.fun - self.margin)
+        is_refuted &= self.status == Status.CONVERGED
+        is_better = (new_rank > old_rank) | ((new_rank == old_rank) & lower) | is_refuted
+        better = select(is_better, new, self)
         # If steps or time ran out before any verdict, that is the ending, whichever point is kept.
         ran_out = (new.status == Status.MAX_STEPS) | (new.status == Status.MAX_SECONDS)
         ran_out &= better.status == Status.STALLED

@@ -4,7 +4,8 @@
 |---|---|
 | at its start, where only a derivative is not finite | starts nearby |
 | at a kink | has its kinks rounded off, or more narrowly than before |
-| at a saddle point or maximum, of f or of the violation | starts a little way down |
+| where the user's functions fall nearby | starts from the lower point |
+| at what may be a saddle point or a ridge, of f or of the violation | starts a little way off |
 | with a semi-infinite constraint violated between nodes | has nodes at the peaks |
 | stalled or stuck, infeasible | seeks only a feasible point |
 | with a feasible point found | takes up f again, with a higher penalty |
@@ -28,7 +29,7 @@ from . import nodes
 from .job import Job, Origin
 from .outcome import Outcome
 from .run import Ending
-from .smoothing import BEYOND_TOL, Smoothing, Track
+from .smoothing import BEYOND_TOL, Sighting, Smoothing, Track
 from .status import Status
 
 MOST_RUNS = 200
@@ -103,10 +104,11 @@ class Findings(NamedTuple):
     has_values: Array
     feasible_at_nodes: Array
     scaled_violation: Array
-    has_way_off: Array
-    way_off: Array
-    """A direction of negative curvature, in the user's units."""
-    spreads: Array | None
+    may_descend: Array
+    does_descend: Array
+    move: Array
+    """These three are those of a `Descent`, in the user's units."""
+    kinks: Sighting
 
 
 def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_fun: Array) -> Plan:
@@ -122,7 +124,7 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
     stop = replace(plan, wanted=no)
     nearby = x + NUDGE * scattered(x) * outcome.scale.variables
     nudge = replace(afresh, start=replace(afresh.start, x=nearby), origin=nearby)
-    escape = _escape(job, plan, outcome, found.way_off, earlier_fun)
+    escape = _escape(job, plan, outcome, found, earlier_fun)
     renew = replace(
         plan,
         start=point,
@@ -139,9 +141,10 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
     ran_out = (ending == Ending.MAX_STEPS) | (ending == Ending.MAX_SECONDS)
     choices = [  # the first that holds is the one taken
         ((ending == Ending.NOT_FINITE) & found.has_values & (plan.runs == 1), nudge),
-        (ran_out | (ending == Ending.NOT_FINITE), stop),
+        (ran_out, stop),
         *_at_a_kink(job, plan, outcome, found),
-        (found.has_way_off & (plan.escapes < MOST_ESCAPES), escape),
+        (ending == Ending.NOT_FINITE, stop),
+        (found.may_descend & (plan.escapes < MOST_ESCAPES), escape),
         ((outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED), stop),
         (ending == Ending.DUE, renew),
         (ending == Ending.LOST, replace(resume, distance=scalar(WARM, x))),
@@ -159,24 +162,30 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
     return chosen
 
 
-def _escape(job: Job, plan: Plan, outcome: Outcome, direction: Array, earlier_fun: Array) -> Plan:
-    x, fun = outcome.point.x, outcome.fun
+def _escape(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_fun: Array) -> Plan:
+    """It starts on the user's own functions, since the kinks where it goes are other ones."""
+    x, is_certain = outcome.point.x, found.does_descend
     length = ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype)
-    # An escape that led no lower counts as three.
-    helped = (plan.escapes == 0) | plan.restoring | (fun < earlier_fun - job.tol * (1 + abs(fun)))
+    move = jnp.where(is_certain, found.move, length * _with_more_room(job, x, found.move))
+    # An escape counts as three if the last led no lower, and as none if it is sure to.
+    helped = (plan.escapes == 0) | plan.restoring | (outcome.fun < earlier_fun - outcome.margin)
+    smoothing = plan.smoothing and plan.smoothing.sparing_ridges(found.kinks)
     return replace(
         plan,
-        start=Point(x + length * _with_more_room(job, x, direction), outcome.point.y),
-        distance=scalar(NEAR, x),
-        escapes=plan.escapes + jnp.where(helped, 1, 3),
+        start=Point(x + move, outcome.point.y),
+        distance=jnp.where(is_certain, scalar(WARM, x), NEAR),
+        escapes=plan.escapes + jnp.where(helped, jnp.where(is_certain, plan.escapes == 0, 1), 3),
+        smoothing=smoothing and replace(smoothing, level=scalar(0, x)),
     )
 
 
 def _at_a_kink(job: Job, plan: Plan, outcome: Outcome, found: Findings) -> list[tuple[Array, Plan]]:
-    if plan.smoothing is None or plan.track is None or found.spreads is None:
+    if plan.smoothing is None or plan.track is None:
         return [(outcome.is_on_kink, replace(plan, wanted=jnp.asarray(False)))] * bool(job.kinks)
     old, is_solved = plan.smoothing, found.ending == Ending.CONVERGED
-    new, is_first = old.narrower(job.tol, is_solved, found.spreads), old.level == 0
+    spreads = jnp.where(found.has_values, found.kinks.spreads, old.spreads)
+    new, is_first = old.narrower(job.tol, is_solved, spreads), old.level == 0
+    new = select(plan.escapes > 0, new.sparing_ridges(found.kinks), new)
     x, y = outcome.point.x, outcome.point.y
     start = jnp.where(is_solved, plan.track.predict(x, old.level, new.level), x)
     # On a kink at the top, as where two sides tie, a first-order method would stay for ever.
@@ -192,10 +201,14 @@ def _at_a_kink(job: Job, plan: Plan, outcome: Outcome, found: Findings) -> list[
     )
     has_ended = (found.ending == Ending.STALLED) | (found.ending == Ending.STUCK)
     is_unmet = (outcome.violation > job.tol) & found.feasible_at_nodes & ~plan.restoring
+    is_unmet |= ~found.kinks.is_faithful
     is_unmet &= new.level > BEYOND_TOL * job.tol
-    goes_on = old.is_wide(job.tol) & (is_solved | (has_ended & outcome.is_on_kink))
+    goes_on = old.is_wide(job.tol) & (is_solved | has_ended)
     goes_on |= outcome.is_on_kink & (is_first | is_unmet)
-    return [(goes_on & (outcome.status == Status.STALLED) & ~found.has_way_off, narrower)]
+    goes_on &= (outcome.status == Status.STALLED) & ~found.may_descend
+    # A rounded minimum is below the true one, and may have left the domain of a logarithm.
+    goes_on |= old.is_wide(job.tol) & (found.ending == Ending.NOT_FINITE)
+    return [(goes_on, narrower)]
 
 
 def _on_new_nodes(

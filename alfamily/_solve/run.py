@@ -15,7 +15,8 @@ from .history import History
 from .job import Job
 from .jumps import Jumps
 from .memory import Memory
-from .smoothing import Smoothing
+from .smoothing import Smoothing, with_widths
+from .stopping import typical_length
 
 
 class Stage(IntEnum):
@@ -63,11 +64,15 @@ class Frame(eqx.Module):
 
     def problem(self, job: Job) -> Problem:
         problem = replace(job.problem, nodes=self.nodes).scaled(self.scale)
-        return problem if self.smoothing is None else self.smoothing.applied(problem)
+        return problem if self.smoothing is None else with_widths(problem, self.smoothing.widths)
 
     @property
     def is_rounded(self) -> Array | bool:
         return self.smoothing is not None and self.smoothing.level > 0
+
+    def lengths(self, x: Array) -> Array:
+        """The size of each variable at x. Both are in the scaled problem's units."""
+        return typical_length(self.sizes, x * self.scale.variables) / self.scale.variables
 
     def is_beyond(self, factor: float, x: Array, fun: Array) -> Array:
         """Whether x or -f is huge, both beside its size at the user's start and in their units."""

@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.interface import Algebra, Derivatives
+from .._linalg.interface import Derivatives
 from .._methods.interface import Start
 from .._problem.arrays import scalar, select
 from .._problem.counts import Counts
-from .._problem.problem import Point, Problem, Scale
+from .._problem.problem import Point, Scale
 from . import history, nodes, scaling
 from .examination import examine
 from .job import Job, Origin
@@ -71,22 +71,12 @@ def begin(job: Job, origin: Origin) -> Solve:
 
 
 def evaluate(job: Job, run: Run, stage: Stage | Array, second_order: bool = True) -> Derivatives:
-    """The derivatives that a stage asks for. No other place in a solve takes any.
+    """The derivatives that a stage asks for.
 
     A survey and a probe use no second derivatives, but leaving them out costs a compilation.
     """
-    problem = run.frame.problem(job)
     point = select(stage == Stage.STEP, run.state.point, run.site)
-    given = (job.algebra, second_order and job.problem.second_order)
-    if job.algebra.has_entries:
-        return problem.functions.evaluation(_differentiate, *given)(problem, point)
-    return _differentiate(*given, problem, point)
-
-
-def _differentiate(
-    algebra: Algebra, second_order: bool, problem: Problem, point: Point
-) -> Derivatives:
-    return algebra.differentiate(problem, point, second_order=second_order)
+    return job.differentiate(run.frame.problem(job), point, second_order)
 
 
 def advance(job: Job, solve: Solve, stage: Stage, here: Derivatives) -> Solve:
@@ -138,7 +128,7 @@ def _probe(job: Job, run: Run, record: Record, there: Derivatives) -> Solve:
 
 
 def _review(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
-    outcome, findings = examine(job, run, here, record.outcome, is_cold=record.plan.distance == 1)
+    outcome, findings, counts = examine(job, run, here, record.outcome, record.plan)
     plan = next_plan(job, record.plan, outcome, findings, record.outcome.fun)
     best = select(record.plan.runs == 0, outcome, record.outcome.or_better(outcome, job.tol))
     run = replace(
@@ -146,6 +136,7 @@ def _review(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
         stage=jnp.where(plan.goes_on, jnp.int32(Stage.SURVEY), jnp.int32(Stage.DONE)),
         site=scaling.first_site(job.problem.box, plan.start, plan.distance),
         frame=_frame(plan, run.frame.sizes, run.tally.steps),
+        tally=replace(run.tally, counts=run.tally.counts + counts),
         memory=run.memory and _handed_on(run, run.memory, plan),
     )
     return Solve(run, Record(plan, record.survey, best))

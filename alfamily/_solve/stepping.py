@@ -53,15 +53,15 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
     penalty = run.state.penalty * largest(violations) ** 2
     ending = _ending(job, run, seen, best, progress, report.stalled, penalty)
     if not problem.nodes:  # the best point is only known to be feasible at the nodes
-        fall = (seen.fun - best.fun) * frame.scale.objective
+        fall = seen.fun - best.fun
         is_lost = when(
             (ending == Ending.CONVERGED) & (fall > 0),
-            lambda _: is_plateau(problem, point, here, best.point.x, fall, job.tol),
+            lambda _: is_plateau(problem, point, here, seen, best.point.x, fall),
             jnp.asarray(False),
         )
         ending = jnp.where(is_lost, jnp.int32(Ending.LOST), ending)
     slope = here.gradient + here.pull(state.point.y)
-    jumps, ending = watch(job, run, point, here, slope, ending)
+    jumps, ending = watch(job, run, here, seen, slope, ending)
     entry = History(
         seen.fun,
         seen.residuals.feasibility,
@@ -83,7 +83,7 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
     )
     return Run(
         stage=jnp.where(goes_on, jnp.int32(Stage.STEP), jnp.int32(Stage.REVIEW)),
-        site=select(_is_at_rest(job, frame, ending, seen, best), last, best.point),
+        site=select(_is_at_rest(frame, ending, seen, best), last, best.point),
         frame=frame,
         state=select(goes_on, state, run.state),
         best=best,
@@ -96,13 +96,13 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
     )
 
 
-def _is_at_rest(job: Job, frame: Frame, ending: Array, seen: Assessment, best: Best) -> Array:
+def _is_at_rest(frame: Frame, ending: Array, seen: Assessment, best: Best) -> Array:
     """Whether the last point is the one to review. Otherwise it is the best one."""
     as_good = seen.violation <= best.violation
-    as_good &= seen.fun <= best.fun + jnp.sqrt(job.tol) * jnp.abs(best.fun)
+    as_good &= (seen.fun <= best.fun + seen.margin) | seen.may_be_noise
     at_rest = (ending == Ending.CONVERGED) | (ending == Ending.STUCK) | (ending == Ending.DUE)
     at_rest |= ending == Ending.JUMPY
-    return at_rest | ((ending == Ending.STALLED) & (as_good | frame.restoring))
+    return seen.finite & (at_rest | ((ending == Ending.STALLED) & (as_good | frame.restoring)))
 
 
 def improves(new: Best, old: Best) -> Array:
@@ -114,7 +114,8 @@ def improves(new: Best, old: Best) -> Array:
 def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -> Progress:
     old, x, violation = run.progress, run.state.point.x, seen.violation
     fall = jnp.where(seen.feasible, old.fun - seen.fun, jnp.abs(old.fun - seen.fun))
-    f_moved = (fall > epsilon(x) ** 0.75 * jnp.abs(seen.fun)) & ~run.frame.restoring
+    least_fall = jnp.maximum(epsilon(x) ** 0.75 * jnp.abs(seen.fun), run.frame.tol * seen.margin)
+    f_moved = (fall > least_fall) & ~run.frame.restoring
     less_violation = ~seen.feasible & (violation < 0.99 * old.violation)
     less_error = seen.error < 0.9 * old.error
     is_idle = ~(f_moved | less_violation | less_error)

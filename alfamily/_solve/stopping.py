@@ -20,7 +20,8 @@ from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._methods.interface import Targets
-from .._problem.arrays import all_finite, by_precision, epsilon, joined, largest, scalar, select
+from .._problem.arrays import (
+ all_finite, by_precision, epsilon, finite_or_zero, joined, largest, scalar, select)
 from .._problem.problem import Point, Problem, Scale
 
 UNIT_FREE = 10.0
@@ -57,10 +58,14 @@ class Assessment(NamedTuple):
     violation: Array
     """The largest, where one that may be only rounding counts as no more than `tol`."""
     feasible: Array
+    are_rows_met: Array
+    """Whether each is also within its own limit, which may be below `tol`."""
     error: Array
     """The largest ratio of a residual to what the test allows."""
     may_be_noise: Array
-    """Whether the rows are met, and rounding could be all that is left of the gradient."""
+    """Whether rounding could be all that is left of the gradient."""
+    margin: Array
+    """The change in f that counts as none. A constant in f adds only its rounding error to it."""
     targets: Targets
 
     @property
@@ -146,8 +151,12 @@ def assess(
         finite=all_finite(fun, rows, slope, x),
         violation=violation,
         feasible=violation <= tol,
+        are_rows_met=row_error <= 1,
         error=error,
-        may_be_noise=largest(stationarity / (loosest + CANCELLATION * noise), row_error) <= 1,
+        may_be_noise=largest(stationarity / (loosest + CANCELLATION * noise)) <= 1,
+        margin=finite_or_zero(
+            tol * jnp.minimum(own_size, UNIT_FREE * steepest) + rounding * jnp.abs(fun)
+        ),
         targets=Targets(
             feasibility=row_limit * scale.rows,
             stationarity=gradient_limit / to_user,

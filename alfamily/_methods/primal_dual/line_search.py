@@ -18,6 +18,7 @@ TO_BOUNDARY = 0.99  # the least fraction of the way to a bound that a step may g
 LONGEST_MOVE = 10.0  # in multiples of the size of x
 LARGEST_CORRECTION = 1.0  # relative to the step that it corrects
 SHORTENING = (0.25, 0.5)  # the range of the factor on a step that failed
+HARDLY = 1e3  # units in the last place
 OFF_CENTRE = 1e10  # the most by which a multiplier may differ from μ/slack, as a factor
 
 
@@ -102,6 +103,19 @@ def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
         rows=rows,
         room=room,
     )
+
+
+def shows_noise(merit: Merit, trial: Trial) -> Array:
+    """Whether a trial that hardly moved changed the merit by more than the whole step promised.
+
+    Cancellation inside a function does that, as in the residuals of a close fit. So does a jump,
+    but by more than the rounding of any terms that the derivatives show.
+    """
+    x, here = merit.at.x, merit.here
+    is_near = jnp.all(jnp.abs(trial.x - x) <= HARDLY * epsilon(x) * jnp.abs(x))
+    terms = jnp.abs(here.objective) + largest(here.bends() * x**2)
+    is_small = trial.merit_change <= HARDLY * epsilon(x) * terms
+    return is_near & is_small & (trial.merit_change > jnp.abs(trial.slope)) & (trial.length < 1)
 
 
 def advance(problem: Problem, sub: Subproblem, at: Variables, trial: Trial) -> Variables:

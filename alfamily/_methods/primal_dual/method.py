@@ -15,12 +15,13 @@ from ..interface import Method, Report, Start, Targets
 from . import equations, many_rows, schedule
 from .damping import Damping, curvature_along
 from .equations import Merit, Subproblem, Variables
-from .line_search import Trial, advance, try_step
+from .line_search import Trial, advance, shows_noise, try_step
 from .many_rows import Leeway
 
 FIRST_SLACK = 1e-2
 LARGEST_FIRST_MULTIPLIER = 0.1
 MEMORY = 0.5  # the part of each decrease in the merit function that later steps may give back
+NOISE_MARGIN = 4.0  # times one sample of the noise, which may be a small one
 ASTRAY = 10.0  # a rise in infeasibility by this factor shows that the penalty is too weak
 SHORTEST_REACH = 1e-9  # below this only the multipliers move
 LARGEST_SHIFT = 1e20
@@ -34,6 +35,8 @@ class PrimalDualState(eqx.Module):
     """The part of the Newton step that the next trial takes."""
     allowance: Array
     """The rise in the merit function that the next trial may make."""
+    noise: Array
+    """The rounding error inside the functions, as far as the trials have shown it."""
     last_infeasibility: Array
     """The infeasibility when the last subproblem was solved."""
     worst_infeasibility: Array
@@ -89,6 +92,7 @@ class PrimalDual(Method[PrimalDualState]):
             damping=Damping.none(x),
             reach=scalar(1, x),
             allowance=scalar(0, x),
+            noise=scalar(0, x),
             last_infeasibility=scalar(jnp.inf, x),
             worst_infeasibility=jnp.maximum(1, largest(problem.violations(start.rows))),
             previous_x=x,
@@ -111,7 +115,7 @@ class PrimalDual(Method[PrimalDualState]):
 
         is_definite = newton.definite & jnp.isfinite(trial.slope)
         rounding = merit.rounding()
-        is_accepted = is_definite & trial.decreases(state.allowance + rounding)
+        is_accepted = is_definite & trial.decreases(state.allowance + rounding + state.noise)
         if state.leeway is not None:
             is_rejected = is_definite & ~is_accepted
             is_spared, leeway = state.leeway.spares(merit, newton.direction, trial, is_rejected)
@@ -122,7 +126,9 @@ class PrimalDual(Method[PrimalDualState]):
             lambda: state.reach < 1, lambda: curvature_along(here, newton.direction.x)
         )
         accepted = accept(merit, state, trial, curvature, rounding)
-        new = select(is_accepted, accepted, retry(state, trial, is_definite, largest(curvatures)))
+        retried = retry(state, trial, is_definite, largest(curvatures))
+        retried = select(is_definite & shows_noise(merit, trial), past_noise(state, trial), retried)
+        new = select(is_accepted, accepted, retried)
         new = relented(problem, new, largest(merit.residual))
 
         # The trial saw values only. If a derivative turns out not to be finite, go half way back.
@@ -211,6 +217,7 @@ def accept(
             is_astray | is_flat, 0, MEMORY * jnp.maximum(0, state.allowance - trial.merit_change)
         ),
         worst_infeasibility=jnp.where(is_astray, trial.infeasibility, state.worst_infeasibility),
+        noise=jnp.where(jnp.abs(trial.slope) < state.noise, MEMORY * state.noise, 0),
         previous_x=x,
         is_flat=is_flat,
         is_retry=jnp.asarray(False),
@@ -244,5 +251,16 @@ def retry(
         state,
         damping=select(is_definite, state.damping, raised),
         reach=jnp.where(is_definite, jnp.where(shorter < SHORTEST_REACH, 0, shorter), state.reach),
+        is_retry=jnp.asarray(True),
+    )
+
+
+def past_noise(state: PrimalDualState, trial: Trial) -> PrimalDualState:
+    """The values cannot judge Newton's step, so try it again, whole, and allow for their noise."""
+    return replace(
+        state,
+        damping=Damping.none(state.noise),
+        reach=scalar(1, state.noise),
+        noise=NOISE_MARGIN * trial.merit_change,
         is_retry=jnp.asarray(True),
     )

@@ -1,0 +1,1 @@
+"""Find the kinks in a traced program, and round them off."""

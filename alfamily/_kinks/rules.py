@@ -1,0 +1,189 @@
+"""The operations that have a kink, each with its corner rounded off.
+
+Further from the kink than its width, the result is the operation's own. Within it, the corner gives
+way to the parabola that touches both sides, so the slope is a weighted mean of the two sides'. The
+parabola lies outside the corner, so a `maximum` that guards a logarithm still does.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from .._jaxpr.modes import is_jaxs_own
+from .._jaxpr.walk import aval, bind, callee, every_equation
+from . import ranks
+
+
+class Rounded(NamedTuple):
+    results: list[Array]
+    arguments: Array
+    """For each kink, a number that changes as fast as the distance to it."""
+
+
+class Rule(NamedTuple):
+    name: str
+    apply: Callable[..., Rounded]
+    """It takes the equation, a width for each kink, and the operands."""
+    shape: tuple[int, ...]
+    """Of the equation's kinks."""
+
+
+def rule_for(equation: JaxprEqn, varies: Sequence[bool]) -> Rule | None:
+    """`varies` tells which operands depend on the variables."""
+    name, rules = equation.primitive.name, _OPERATIONS
+    if callee(equation) is not None and is_jaxs_own(equation):
+        name, rules = callee(equation).jaxpr.debug_info.func_name, _FUNCTIONS
+    if name not in rules or not jnp.issubdtype(aval(equation.outvars[0]).dtype, jnp.floating):
+        return None
+    if not _has_known_form(name, equation, varies):
+        return None
+    like = equation.invars[0] if name in _RANKS else equation.outvars[0]
+    sides = (2,) if name in ("clamp", "relu6", "_interp") else ()
+    return Rule(name, rules[name], sides + aval(like).shape)
+
+
+def _has_known_form(name: str, equation: JaxprEqn, varies: Sequence[bool]) -> bool:
+    match name:
+        case "select_n":
+            return varies[0] and aval(equation.invars[0]).dtype == bool
+        case "sort":
+            return len(varies) == 1
+        case "svd" | "_eigh":  # rounded values would not match their vectors
+            return len(equation.outvars) == 1
+        case "_interp":
+            inside = {each.primitive.name for each in every_equation(callee(equation).jaxpr)}
+            is_periodic = "rem" in inside
+            return any(varies[:2]) and not is_periodic
+    return True
+
+
+def _parabola(is_near: Array, width: Array, *parts: Array) -> Array:
+    """The length of `parts`, rounded off. Elsewhere it is harmless, and has no slope."""
+    width = jnp.where(is_near, width, 1)
+    return width * (1 + sum((jnp.where(is_near, a, 0) / width) ** 2 for a in parts)) / 2
+
+
+def _abs(equation: JaxprEqn, width: Array, a: Array) -> Rounded:
+    if jnp.iscomplexobj(a):
+        return _hypot(equation, width, a.real, a.imag)
+    is_near = jnp.abs(a) < width
+    return Rounded([jnp.where(is_near, _parabola(is_near, width, a), jnp.abs(a))], a)
+
+
+def _hypot(_: JaxprEqn, width: Array, a: Array, b: Array) -> Rounded:
+    length = jnp.hypot(*lax.stop_gradient((a, b)))
+    far = jnp.hypot(jnp.where(is_near := length < width, 1, a), b)
+    return Rounded([jnp.where(is_near, _parabola(is_near, width, a, b), far)], length)
+
+
+def _sqrt(_: JaxprEqn, width: Array, square: Array) -> Rounded:
+    length = jnp.sqrt(lax.stop_gradient(square))
+    far = jnp.sqrt(jnp.where(is_near := length < width, 1, square))
+    width = jnp.where(is_near, width, 1)
+    return Rounded([jnp.where(is_near, (square / width + width) / 2, far)], length)
+
+
+def _extreme(sign: Array | int, exact: Array, width: Array, a: Any, b: Any) -> Rounded:
+    """The larger of a and b, or with a sign of -1 the smaller."""
+    gap = jnp.broadcast_to(a - b, width.shape)
+    is_near = jnp.abs(gap) < width
+    near = (a + b + sign * _parabola(is_near, width, gap)) / 2
+    return Rounded([jnp.where(is_near, near, exact)], gap)
+
+
+def _of_two(sign: int, equation: JaxprEqn, width: Array, a: Array, *b: Array) -> Rounded:
+    return _extreme(sign, bind(equation, [a, *b])[0], width, a, *b or [0])
+
+
+def _where(equation: JaxprEqn, width: Array, which: Array, no: Array, yes: Array) -> Rounded:
+    """Where its branches meet it takes the larger or the smaller. The width's sign tells which."""
+    return _extreme(jnp.sign(width), bind(equation, [which, no, yes])[0], jnp.abs(width), yes, no)
+
+
+def _clip(exact: Array, width: Array, a: Array, low: Any, high: Any) -> Rounded:
+    (raised,), to_low = _extreme(1, jnp.maximum(a, low), width[0], a, low)
+    (clipped,), to_high = _extreme(-1, jnp.minimum(raised, high), width[1], raised, high)
+    gaps = jnp.stack([to_low, to_high])
+    return Rounded([jnp.where(jnp.any(jnp.abs(gaps) < width, axis=0), clipped, exact)], gaps)
+
+
+def _interp(equation: JaxprEqn, width: Array, x: Array, *table: Array) -> Rounded:
+    """Each entry of x has one width for the knots where the slope rises, and one for the others."""
+    (exact,) = bind(equation, [x, *table])
+    knots, heights, x = (a.astype(exact.dtype) for a in (*table[:2], x))
+    span = knots[-1] - knots[0]
+    beyond = jnp.stack([knots[0] - span, knots[-1] + span])
+    outside = [bind(equation, [jnp.full_like(x, end), *table])[0].ravel()[:1] for end in beyond]
+    steps = jnp.diff(jnp.concatenate([beyond[:1], knots, beyond[1:]]))
+    rises = jnp.diff(jnp.concatenate([outside[0], heights, outside[1]]))
+    is_sloping = (steps > 0) & jnp.isfinite(rises)
+    bends = jnp.diff(jnp.where(is_sloping, rises, 0) / jnp.where(is_sloping, steps, 1))[None]
+
+    offsets, widths = x.reshape(-1, 1) - knots[None], width.reshape(2, -1, 1)
+    widths = jnp.where(bends > 0, widths[0], widths[1])
+    # On a knot, `interp` has the slope of the piece to its right, except on the last one.
+    is_last = (np.arange(knots.size) == knots.size - 1)[None]
+    distances = jnp.where(jnp.where(is_last, offsets > 0, offsets >= 0), offsets, -offsets)
+    is_near = distances < widths
+    lift = jnp.where(is_near, _parabola(is_near, widths, offsets) - distances, 0)
+    result = exact + jnp.sum(bends * lift / 2, axis=1).reshape(x.shape)
+    return Rounded([result], jnp.broadcast_to(x - jnp.mean(knots), width.shape))
+
+
+def _of_many(sign: int, equation: JaxprEqn, width: Array, a: Array) -> Rounded:
+    exact = sign * bind(equation, [a])[0]
+    return Rounded([sign * ranks.largest(sign * a, width, equation.params["axes"], exact)], a)
+
+
+def _sort(equation: JaxprEqn, width: Array, a: Array) -> Rounded:
+    axis = equation.params["dimension"]
+    order = jnp.argsort(a, axis)
+    ascending, widths = (jnp.take_along_axis(each, order, axis) for each in (a, width))
+    return Rounded([-ranks.leading(-ascending, widths, axis, a.shape[axis])], a)
+
+
+def _top_k(equation: JaxprEqn, width: Array, a: Array) -> Rounded:
+    count, axis = equation.params["k"], equation.params["axis"]
+    descending, order = lax.top_k(a, min(count + ranks.NEIGHBOURS, a.shape[axis]), axis=axis)
+    values = ranks.leading(descending, jnp.take_along_axis(width, order, axis), axis, count)
+    return Rounded([values, bind(equation, [a])[1]], a)
+
+
+def _spectrum(sign: int, equation: JaxprEqn, width: Array, *given: Array) -> Rounded:
+    """Values that come sorted. They share a width, so that it does not matter which is which."""
+    (values,) = bind(equation, given)
+    width = jnp.broadcast_to(jnp.max(width, axis=-1, keepdims=True), width.shape)
+    return Rounded([sign * ranks.leading(sign * values, width, -1, values.shape[-1])], values)
+
+
+_RANKS: dict[str, Callable[..., Rounded]] = {
+    "reduce_max": partial(_of_many, 1),
+    "reduce_min": partial(_of_many, -1),
+    "sort": _sort,
+    "top_k": _top_k,
+}
+_OPERATIONS: dict[str, Callable[..., Rounded]] = {
+    **_RANKS,
+    "abs": _abs,
+    "sqrt": _sqrt,
+    "max": partial(_of_two, 1),
+    "min": partial(_of_two, -1),
+    "clamp": lambda _, width, low, a, high: _clip(lax.clamp(low, a, high), width, a, low, high),
+    "select_n": _where,
+    "svd": partial(_spectrum, 1),
+}
+# JAX's functions that hide their kink behind a derivative rule or an index, or show some that they
+# lack.
+_FUNCTIONS: dict[str, Callable[..., Rounded]] = {
+    "relu": partial(_of_two, 1),
+    "relu6": lambda own, width, a: _clip(bind(own, [a])[0], width, a, 0, 6),
+    "hypot": _hypot,
+    "_interp": _interp,
+    "eigvalsh": partial(_spectrum, -1),
+    "_eigh": partial(_spectrum, -1),
+}
