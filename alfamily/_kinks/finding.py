@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .._jaxpr.modes import is_inexact
 from .._jaxpr.walk import aval, scan_counts, walk
-from .rough import names_within, rough_names
+from .rough import MAY_JUMP, names_within, rough_names
 from .rules import Rule, rule_for
 from .switches import has_switch
 
@@ -55,7 +55,7 @@ def find_kinks(jaxpr: Any, depends: Sequence[bool]) -> Kinks:
         if (rule := rule_for(equation, given)) is not None:
             size = math.prod(rule.shape)
             names.add(rule.name)
-            rough.update(["where"] if rule.name == "select_n" else [])  # it may hold a jump
+            rough.update(MAY_JUMP.get(rule.name, ()))
         elif programs_of(equation):
             size, inner = _kinks_within(equation, given)
             names.update(*(kinks.names for kinks in inner))

@@ -32,7 +32,9 @@ _OPERATIONS = {
     "remainder": "rem",
     "eigenvalues": "eig eigh",
     "singular values": "svd",
+    "interp": "",
 }
+MAY_JUMP = {"select_n": ["where"], "_interp": ["interp"]}  # their rules round off only a kink
 _NAMES = {each: name for name, primitives in _OPERATIONS.items() for each in primitives.split()}
 
 

@@ -10,13 +10,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from .._jaxpr.modes import is_jaxs_own
-from .._jaxpr.walk import aval, bind, callee, every_equation
-from . import ranks
+from .._jaxpr.walk import aval, bind, callee
+from . import ranks, tables
 
 
 class Rounded(NamedTuple):
@@ -56,9 +55,8 @@ def _has_known_form(name: str, equation: JaxprEqn, varies: Sequence[bool]) -> bo
         case "svd" | "_eigh":  # rounded values would not match their vectors
             return len(equation.outvars) == 1
         case "_interp":
-            inside = {each.primitive.name for each in every_equation(callee(equation).jaxpr)}
-            is_periodic = "rem" in inside
-            return any(varies[:2]) and not is_periodic
+            shapes = (aval(v).shape for v in (equation.outvars[0], *equation.invars[:3]))
+            return any(varies[:2]) and tables.fits(*shapes)
     return True
 
 
@@ -113,26 +111,8 @@ def _clip(exact: Array, width: Array, a: Array, low: Any, high: Any) -> Rounded:
 
 
 def _interp(equation: JaxprEqn, width: Array, x: Array, *table: Array) -> Rounded:
-    """Each entry of x has one width for the knots where the slope rises, and one for the others."""
-    (exact,) = bind(equation, [x, *table])
-    knots, heights, x = (a.astype(exact.dtype) for a in (*table[:2], x))
-    span = knots[-1] - knots[0]
-    beyond = jnp.stack([knots[0] - span, knots[-1] + span])
-    outside = [bind(equation, [jnp.full_like(x, end), *table])[0].ravel()[:1] for end in beyond]
-    steps = jnp.diff(jnp.concatenate([beyond[:1], knots, beyond[1:]]))
-    rises = jnp.diff(jnp.concatenate([outside[0], heights, outside[1]]))
-    is_sloping = (steps > 0) & jnp.isfinite(rises)
-    bends = jnp.diff(jnp.where(is_sloping, rises, 0) / jnp.where(is_sloping, steps, 1))[None]
-
-    offsets, widths = x.reshape(-1, 1) - knots[None], width.reshape(2, -1, 1)
-    widths = jnp.where(bends > 0, widths[0], widths[1])
-    # On a knot, `interp` has the slope of the piece to its right, except on the last one.
-    is_last = (np.arange(knots.size) == knots.size - 1)[None]
-    distances = jnp.where(jnp.where(is_last, offsets > 0, offsets >= 0), offsets, -offsets)
-    is_near = distances < widths
-    lift = jnp.where(is_near, _parabola(is_near, widths, offsets) - distances, 0)
-    result = exact + jnp.sum(bends * lift / 2, axis=1).reshape(x.shape)
-    return Rounded([result], jnp.broadcast_to(x - jnp.mean(knots), width.shape))
+    result, places = tables.rounded(lambda x: bind(equation, [x, *table])[0], x, *table[:2], width)
+    return Rounded([result], jnp.broadcast_to(places, width.shape))
 
 
 def _of_many(sign: int, equation: JaxprEqn, width: Array, a: Array) -> Rounded:

@@ -187,7 +187,7 @@ def _at_a_kink(job: Job, plan: Plan, outcome: Outcome, found: Findings) -> list[
     new, is_first = old.narrower(job.tol, is_solved, spreads), old.level == 0
     new = select(plan.escapes > 0, new.sparing_ridges(found.kinks), new)
     x, y = outcome.point.x, outcome.point.y
-    start = jnp.where(is_solved, plan.track.predict(x, old.level, new.level), x)
+    start = jnp.where(is_solved, plan.track.predict(job.problem.box, x, old.level, new.level), x)
     # On a kink at the top, as where two sides tie, a first-order method would stay for ever.
     start += jnp.where(is_first, NUDGE * new.level * scattered(x) * outcome.scale.variables, 0)
     keeps_y = is_first | found.feasible_at_nodes | is_solved

@@ -19,6 +19,7 @@ from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._problem.arrays import epsilon, finite_or_zero, largest, scalar, scattered
+from .._problem.box import Box
 from .._problem.problem import Point, Problem
 from .stopping import ROUNDING, UNIT_FREE
 
@@ -93,10 +94,15 @@ class Track(NamedTuple):
     x: Array
     level: Array
 
-    def predict(self, x: Array, level: Array, new_level: Array) -> Array:
-        """The answer moves in a straight line once the same kinks stay within their widths."""
+    def predict(self, box: Box, x: Array, level: Array, new_level: Array) -> Array:
+        """The answer moves in a straight line once the same kinks stay within their widths.
+
+        Its distance from a bound shrinks no faster than the level, or the next run would jam there.
+        """
         is_known = self.level > level
-        return x + jnp.where(is_known, (x - self.x) * (new_level - level) / (level - self.level), 0)
+        move = jnp.where(is_known, (x - self.x) * (new_level - level) / (level - self.level), 0)
+        most = (1 - jnp.where(is_known, new_level / level, 0)) * box.room(x, move)
+        return x + jnp.clip(move, -most, most)
 
 
 def sight(problem: Problem, point: Point, here: Derivatives, lengths: Array, tol: Array) -> Sighting:
