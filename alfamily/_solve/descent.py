@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives
-from .._problem.arrays import scattered
+from .._problem.arrays import scattered, when
 from .._problem.problem import Point
 from .curvature import Softest, softest
 from .job import Job
@@ -20,6 +20,7 @@ from .kinks import AtKinks
 from .poll import Level, poll
 from .recovery import Plan
 from .run import Run
+from .scaling import PROBE
 from .stopping import Assessment
 
 
@@ -45,15 +46,13 @@ def find_descent(
     kinks: AtKinks,
     wanted: Array,
 ) -> Descent:
-    """Of f, or in a restoring run of the violation. `here` has the model's Hessian, if any."""
-    frame, problem, x, no = run.frame, run.frame.problem(job), point.x, jnp.asarray(False)
+    """Of f, or in a restoring run of the violation."""
+    frame, problem, x = run.frame, run.frame.problem(job), point.x
     slope = here.gradient + here.pull(point.y)
-    if problem.second_order or run.memory is not None:
+    if problem.second_order:
         soft = softest(problem, point, here, frame.restoring, wanted)
-    else:  # a projected step can land on a bound where the slope vanishes, as that of -x³ does at 0
-        is_loose = jnp.abs(slope) <= seen.targets.stationarity
-        inward = jnp.where(problem.box.gaps(x) <= job.tol, problem.box.inward, 0).sum(0)
-        soft = Softest(jnp.where(is_loose, inward, 0), ~no, no)
+    else:
+        soft = _without_curvature(job, run, point, slope, seen.targets.stationarity, wanted)
 
     is_rough = bool(job.kinks or job.rough) | ~here.has_finite_hessian()
     across = jnp.where(soft.is_flat | is_rough, soft.direction, 0)
@@ -77,6 +76,29 @@ def find_descent(
         margin=level.margin,
         evaluations=polled.evaluations,
     )
+
+
+def _without_curvature(
+    job: Job, run: Run, point: Point, slope: Array, allowed: Array, wanted: Array
+) -> Softest:
+    """Only single variables can be seen to be flat: those that have no slope nearby either.
+
+    A projected step can also land on a bound where the slope vanishes, as that of -x³ does at 0.
+    """
+    problem, x, lengths = run.frame.problem(job), point.x, run.frame.lengths(point.x)
+    box = problem.box
+
+    def terms_nearby(_: Array) -> Array:
+        moved = box.clip_strictly(x + PROBE * lengths * scattered(x))
+        there = job.differentiate(problem, Point(moved, point.y))
+        return jnp.maximum(jnp.abs(there.gradient), there.column_sizes(point.y))
+
+    inward = jnp.sum(jnp.where(box.gaps(x) <= job.tol, box.inward, 0), axis=0)
+    inward = jnp.where(jnp.abs(slope) <= allowed, inward, 0)
+    is_flat = ((when(wanted, terms_nearby, allowed) < allowed) | (inward != 0)) & ~box.fixed
+    direction = jnp.where(inward != 0, inward, jnp.where(x > 0, -1, 1)) * is_flat
+    direction = jnp.where(jnp.any(is_flat), direction, scattered(x))
+    return Softest(direction * lengths, jnp.any(is_flat), jnp.asarray(False))
 
 
 def _level(run: Run, point: Point, seen: Assessment, kinks: AtKinks) -> Level:

@@ -47,7 +47,7 @@ def examine(
     is_stuck = frame.restoring & ~seen.feasible & seen.finite
     is_stuck &= is_least_violation(problem, point.x, here, job.tol)
     is_optimal, is_stuck = is_optimal & kinks.allows_verdict, is_stuck & kinks.allows_verdict
-    descent = find_descent(job, run, plan, weighted, bent, seen, kinks, is_optimal | is_stuck)
+    descent = find_descent(job, run, plan, weighted, here, seen, kinks, is_optimal | is_stuck)
 
     is_far = frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun)
     is_far &= seen.fun < 0  # x may also run off where f only nears a floor, as a sum of squares can

@@ -10,7 +10,7 @@
 | stalled or stuck, infeasible | seeks only a feasible point |
 | with a feasible point found | takes up f again, with a higher penalty |
 | at a least violation, for the first time | seeks a feasible point from the user's start |
-| running off through infeasible points | goes back, with a higher penalty |
+| running off | goes back, with a higher penalty or a weaker barrier |
 | on a plateau, above its best point | starts from that point, with a higher penalty |
 | after many steps | goes on with fresh scaling |
 | stalled, feasible | goes on with fresh scaling |
@@ -43,6 +43,7 @@ ESCAPE_LENGTH = 0.2  # of the variables' size; halved at each further escape
 CAUTION = 100.0  # the factor on the first penalty after each run that went astray
 # How far from an answer a start is taken to be, where a cold one is at 1.
 FEASIBLE, NEAR, WARM = 1e-1, 1e-2, 1e-4
+EXACTNESS = 1e-3  # of a wide level; the next start is extrapolated from this answer
 FIRST_NODES_TOL = 1e-4  # the first nodes are so coarse that solving on them exactly is wasted
 
 
@@ -135,7 +136,9 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
     resume = replace(recover, restoring=no, caution=cautious, distance=scalar(FEASIBLE, x))
     restore = replace(recover, restoring=yes)
     from_origin = replace(restore, start=replace(recover.start, x=plan.origin), tried_origin=yes)
-    retreat = replace(recover, start=plan.start, distance=plan.distance, caution=cautious)
+    # Through feasible points it is the barrier that drives x off, and a warm start has a weak one.
+    distance = plan.distance * jnp.where(found.feasible_at_nodes, WARM, 1)
+    retreat = replace(recover, start=plan.start, distance=distance, caution=cautious)
     rescale = replace(recover, start=point, distance=scalar(NEAR, x), wanted=plan.recoveries < 2)
 
     ran_out = (ending == Ending.MAX_STEPS) | (ending == Ending.MAX_SECONDS)
@@ -195,13 +198,13 @@ def _at_a_kink(job: Job, plan: Plan, outcome: Outcome, found: Findings) -> list[
         plan,
         start=Point(job.problem.box.clip_strictly(start), jnp.where(keeps_y, y, 0)),
         distance=jnp.where(is_first | ~keeps_y, NEAR, jnp.clip(new.level / 10, job.tol, NEAR)),
-        tol=jnp.maximum(job.tol, new.level / 10),
+        tol=jnp.maximum(job.tol, new.level * EXACTNESS),
         smoothing=new,
         track=Track(x, jnp.where(is_solved, old.level, 0)),
     )
     has_ended = (found.ending == Ending.STALLED) | (found.ending == Ending.STUCK)
     is_unmet = (outcome.violation > job.tol) & found.feasible_at_nodes & ~plan.restoring
-    is_unmet |= ~found.kinks.is_faithful
+    is_unmet |= ~found.kinks.is_faithful & (is_solved | has_ended)
     is_unmet &= new.level > BEYOND_TOL * job.tol
     goes_on = old.is_wide(job.tol) & (is_solved | has_ended)
     goes_on |= outcome.is_on_kink & (is_first | is_unmet)

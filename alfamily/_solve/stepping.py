@@ -51,7 +51,10 @@ def step(job: Job, run: Run, here: Derivatives) -> Run:
     retried = replace(run.progress, retries=run.progress.retries + is_running.astype(jnp.int32))
     progress = select(run.arrived, _progress(problem, run, here, seen), retried)
     penalty = run.state.penalty * largest(violations) ** 2
-    ending = _ending(job, run, seen, best, progress, report.stalled, penalty)
+    # In a flat valley a slope that passes the test may still lead far down.
+    promised = jnp.sum((here.gradient + here.pull(point.y)) * (point.x - state.point.x))
+    is_done = seen.targets.are_met & ~(promised > seen.margin * frame.scale.objective)
+    ending = _ending(job, run, seen, best, progress, is_done, report.stalled, penalty)
     if not problem.nodes:  # the best point is only known to be feasible at the nodes
         fall = seen.fun - best.fun
         is_lost = when(
@@ -144,6 +147,7 @@ def _ending(
     seen: Assessment,
     best: Best,
     progress: Progress,
+    is_done: Array,
     stalled: Array,
     penalty: Array,
 ) -> Array:
@@ -159,7 +163,7 @@ def _ending(
     reasons = {
         Ending.NOT_FINITE: ~jnp.isfinite(best.violation),
         Ending.RESTORED: restoring & seen.finite & seen.feasible,
-        Ending.CONVERGED: seen.converged & (seen.targets.are_met | (progress.idle >= LAST_TRIES)),
+        Ending.CONVERGED: seen.converged & (is_done | (progress.idle >= LAST_TRIES)),
         Ending.MAX_STEPS: run.tally.steps >= job.max_steps,
         Ending.MAX_SECONDS: job.out_of_time,
         Ending.DIVERGED: run.frame.is_beyond(far, x, seen.fun) | runs_off,

@@ -109,7 +109,9 @@ def assess(
     size = jnp.clip(jnp.maximum(jnp.abs(gradient), forces), 1, steepest)
     gradient_limit = tol * jnp.minimum(size, own_size / length)
     loosest = tol * jnp.minimum(steepest, own_size / length)
-    bent = _hessian_terms(here, point.x, stationarity / to_user, loosest / to_user)
+    # The argument of a kink has a rounding error even where x is zero.
+    blurred = select(is_rounded, length / scale.variables, point.x)
+    bent = _hessian_terms(here, blurred, stationarity / to_user, loosest / to_user)
     noise = rounding * (bent * to_user + forces)
     widened = select(is_rounded, scalar(AT_A_KINK, x), scalar(1, x))
     gradient_slack = jnp.minimum(noise, widened * most * jnp.maximum(size, 1 / length))
