@@ -122,14 +122,15 @@ def _newton(
     (slope, rows, *_), change = jax.linearize(conditions, x, y)
     slope_noise = jnp.abs(here.gradient) + here.hessian_sizes(x) + here.column_sizes(y)
     row_noise = NOISE * epsilon(x) * (here.row_sizes(x) + jnp.abs(rows))
-    noise = system.factors * system.joined(NOISE * epsilon(x) * slope_noise, row_noise)
+    # A solve spreads the rounding error of each condition to all, even one whose terms are zero.
+    noise = largest(system.factors * system.joined(NOISE * epsilon(x) * slope_noise, row_noise))
 
     def beyond_noise(balanced: Array) -> Array:
-        return largest(jnp.maximum(jnp.abs(balanced) - noise, 0))
+        return jnp.maximum(largest(balanced) - noise, 0)
 
     residual = system.joined(slope, rows)
     error = beyond_noise(system.factors * residual)
-    enough = jnp.maximum(largest(noise), epsilon(x) ** 0.5 * error)
+    enough = jnp.maximum(noise, epsilon(x) ** 0.5 * error)
     step, left = system.least_squares(system.matrix(change), -residual, enough)
     dx, dy = system.parts(step)
     d_slope, d_rows, *_ = change(dx, dy)

@@ -37,7 +37,7 @@ class Units(NamedTuple):
         def balance(_: int, lengths: Array) -> Array:
             bends, row_sizes = measured(lengths)
             columns = lengths * here.column_sizes(jnp.where(active, 1 / _or_one(row_sizes), 0))
-            sizes = jnp.maximum(bends / _or_one(largest(bends)), columns)
+            sizes = jnp.maximum(bends / _typical(bends), columns)
             return lengths / jnp.sqrt(_or_one(sizes))
 
         lengths = lax.fori_loop(0, BALANCING_PASSES, balance, free.astype(here.gradient.dtype))
@@ -123,6 +123,11 @@ class System:
 def _allowed_residual(v: Array) -> Array:
     """For a right side of size 1. It is well below 1, however large v is."""
     return jnp.minimum(epsilon(v) ** 0.5 + 30 * epsilon(v) * largest(v), 1e-2)
+
+
+def _typical(sizes: Array) -> Array:
+    """The median of those that are not zero. Beside the largest, one in poor units would stay so."""
+    return _or_one(jnp.exp(jnp.nanmedian(jnp.where(sizes > 0, jnp.log(sizes), jnp.nan))))
 
 
 def _or_one(size: Array) -> Array:

@@ -25,6 +25,11 @@ def simplex(t, a):
     return np.diag(free) - np.outer(free, free) / free.sum(), abs(t - level).min()
 
 
+def capped_simplex(t, a):
+    """With its signs as rows, inside a ball that never binds."""
+    return simplex(t, a)
+
+
 def box(t, a):
     return np.diag(abs(t) < 0.5).astype(float), abs(abs(t) - 0.5).min()
 
@@ -46,6 +51,10 @@ def cut_ball(t, a):
 STATEMENTS = {
     ball: lambda a, k: {"ineq": lambda u: k[0] * (u @ u - 1)},
     simplex: lambda a, k: {"eq": lambda u: k[0] * (jnp.sum(u) - 1), "bounds": True},
+    capped_simplex: lambda a, k: {
+        "eq": lambda u: k[0] * (jnp.sum(u) - 1),
+        "ineq": lambda u: (-k[1] * u, u @ u - 4),
+    },
     box: lambda a, k: {"ineq": lambda u: (k[0] * (u - 0.5), k[1] * (-u - 0.5))},
     cut_ball: lambda a, k: {"ineq": lambda u: k * jnp.array([a @ u - 0.5, u @ u - 1])},
 }
@@ -65,11 +74,13 @@ def derivatives(family, t, a, unit, weight, row_units, start):
 
 
 @pytest.mark.parametrize(
-    ("family", "n"), [(ball, 7), (simplex, 12), (box, 4), (cut_ball, 2), (cut_ball, 5)]
+    ("family", "n"),
+    [(ball, 7), (simplex, 12), (capped_simplex, 5), (box, 4), (cut_ball, 2), (cut_ball, 5)],
 )
 def test_a_derivative_is_right_away_from_a_kink_and_never_wrong(family, n, dtype):
     random = np.random.default_rng(n)
     t = random.normal(size=(COUNT, n)) * 10 ** random.uniform(-0.7, 0.7, (COUNT, 1))
+    t[::3, 0] *= 10 ** random.uniform(-8, -3, COUNT // 3)  # its slope at zero suggests a huge size
     a = random.normal(size=(COUNT, n))
     a /= np.linalg.norm(a, axis=1, keepdims=True)
     unit = 10 ** random.uniform(-2, 2, (COUNT, 1)) * 10 ** random.uniform(-0.5, 0.5, (COUNT, n))
