@@ -66,7 +66,7 @@ def _substitute_one(factor: np.ndarray, rhs: np.ndarray, transposed: bool) -> np
     """On an upper triangle, `solve` exchanges no rows. So the lower one is taken backwards."""
     upper, order = (factor[..., 0].T, 1) if transposed else (factor[::-1, ::-1, 0], -1)
     try:
-        return np.linalg.solve(upper, rhs[::order, :, 0])[::order, :, None]
+        return np.linalg.solve(np.triu(upper), rhs[::order, :, 0])[::order, :, None]
     except np.linalg.LinAlgError:
         return np.full_like(rhs, np.nan)
 

@@ -71,7 +71,8 @@ def _gather(equation: JaxprEqn) -> Callable:
 
 def _dynamic_slice(equation: JaxprEqn) -> Callable:
     shape = result_of(equation).shape
-    axes = tuple(range(len(shape)))
+    if not (axes := tuple(range(len(shape)))):
+        return lambda a: a
     locate = locator(aval(equation.invars[0]).shape, shape, (axes, (), axes, (), ()), shape)
     return lambda a, *starts: _read(a, locate(np.stack(np.broadcast_arrays(*starts)))[0])
 

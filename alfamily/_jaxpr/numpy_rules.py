@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from .forms import is_known
 from .walk import aval
 
 Rule = Callable[[JaxprEqn], Callable | None]
@@ -38,10 +39,31 @@ def is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
+def fits(equation: JaxprEqn) -> bool:
+    """Whether it has a known form, on numbers that NumPy has too."""
+    dtypes = (getattr(v.aval, "dtype", None) for v in (*equation.invars, *equation.outvars))
+    return is_known(equation) and all(map(is_plain, dtypes))
+
+
 def _divide(equation: JaxprEqn) -> Callable:
     if result_of(equation).dtype.kind == "f":
         return np.divide
-    return lambda a, b: (a - np.fmod(a, b)) // b  # towards zero
+    # Towards zero. A division by zero sets every bit.
+    return lambda a, b: np.where(b == 0, ~np.zeros_like(a), (a - np.fmod(a, b)) // b)
+
+
+def _remainder(equation: JaxprEqn) -> Callable:
+    if result_of(equation).dtype.kind == "f":
+        return np.fmod
+    return lambda a, b: np.where(b == 0, a, np.fmod(a, b))
+
+
+def _convert(equation: JaxprEqn) -> Callable | None:
+    """XLA takes a float that no integer holds to the nearest one, and NumPy does not."""
+    dtype = result_of(equation).dtype
+    if aval(equation.invars[0]).dtype.kind == "f" and dtype.kind in "iu":
+        return None
+    return operator.methodcaller("astype", dtype)
 
 
 def _integer_power(equation: JaxprEqn) -> Callable:
@@ -248,7 +270,6 @@ _PLAIN: dict[str, Callable] = {
     "not": np.invert,
     "or": np.bitwise_or,
     "pow": lambda a, power: np.power(a, power.astype(a.dtype, copy=False)),
-    "rem": np.fmod,
     "rsqrt": lambda a: 1 / np.sqrt(a),
     "sign": np.sign,
     "sqrt": np.sqrt,
@@ -260,10 +281,11 @@ _PLAIN: dict[str, Callable] = {
 
 ELEMENTWISE: dict[str, Rule] = {
     **{name: lambda _, function=function: function for name, function in _PLAIN.items()},
-    "convert_element_type": lambda e: operator.methodcaller("astype", result_of(e).dtype),
+    "convert_element_type": _convert,
     "div": _divide,
     "integer_pow": _integer_power,
     "reduce_precision": _reduce_precision,
+    "rem": _remainder,
     "select_n": _select,
     "shift_right_logical": _shift_right,
 }

@@ -14,9 +14,10 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from . import numpy_factors, numpy_indexing, numpy_loops, numpy_rules
+from .forms import is_known
 from .marks import EVALUATION, has_mark
 from .numpy_loops import Block, Meter
-from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, is_plain, lane_count, result_of
+from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, fits, is_plain, lane_count, result_of
 from .numpy_scalars import pick, scalar_rule
 from .signature import hashable
 from .walk import aval, callee, loop_inputs, scan_counts, walk
@@ -88,9 +89,8 @@ class _Translator:
         results = [aval(v) for v in equation.outvars]
         if not equation.effects and all(result.size == 0 for result in results):
             return [self.constant(np.zeros((*a.shape, 1), a.dtype)) for a in results]
-        if name in _UNCHANGED or (
-            name == "convert_element_type" and results[0].dtype == aval(equation.invars[0]).dtype
-        ):
+        is_same = name == "convert_element_type" and results[0].dtype == aval(equation.invars[0]).dtype
+        if (name in _UNCHANGED or is_same) and is_known(equation):
             return inputs
         if (called := callee(equation)) is not None and not has_mark(EVALUATION, equation):
             return self.inline(called, inputs)
@@ -103,17 +103,15 @@ class _Translator:
 
     def emit(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         name, operands = equation.primitive.name, equation.invars
-        if name == "broadcast_in_dim" and self.has_one_entry(inputs[0]):
-            return [self.scalar(inputs[0])._replace(shape=(1,) * result_of(equation).ndim)]
-        if name == "broadcast_in_dim":
+        if name == "broadcast_in_dim" and fits(equation):
+            if self.has_one_entry(inputs[0]):
+                return [self.scalar(inputs[0])._replace(shape=(1,) * result_of(equation).ndim)]
             return [self.broadcast(equation, self.array(inputs[0], operands[0]))]
-        if name in ("while", "scan", "cond", "pure_callback", "buffer_callback"):
+        is_callback = name in ("pure_callback", "buffer_callback")
+        if is_callback or (name in ("while", "scan", "cond") and is_known(equation)):
             function, inputs = self.control(equation, inputs)
             return self.several(equation, function, [_METER, *inputs])
-        has_rule = name in self.rules and all(
-            is_plain(aval(v).dtype) for v in (*operands, *equation.outvars)
-        )
-        function = self.rules[name](equation) if has_rule else None
+        function = self.rules[name](equation) if name in self.rules and fits(equation) else None
         if function is None:
             inputs = list(map(self.whole_or_shared, inputs, operands))
             function = self.compiled(equation, tuple(value.kind.varies for value in inputs))

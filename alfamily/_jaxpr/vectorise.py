@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
+from .forms import is_known
 from .lane_rules import RULES, TESTED, Lanes, result_shape, spread
 from .marks import EVALUATION, has_mark
-from .numpy_rules import is_plain
+from .numpy_rules import fits
 from .walk import bind, callee, every_equation, loop_inputs, needed, walk
 
 _JOINS = {"concatenate", "stack", "pad"}
@@ -81,7 +82,7 @@ class _Interpreter(NamedTuple):
             if has_mark(EVALUATION, equation) and not is_tested(called.jaxpr):
                 return list(map(Lanes, _by_vmap(equation, inputs)))
             return self.run(called, inputs)
-        if name == "while":
+        if name == "while" and is_known(equation):
             return self.loop(equation, inputs)
         if not equation.outvars:
             return _by_vmap(equation, inputs)
@@ -90,7 +91,7 @@ class _Interpreter(NamedTuple):
             for value in inputs:
                 if isinstance(value, Lanes) and (value.array.size < size or name in _REREADS):
                     _stored(value, BROADCAST_COST)
-        has_rule = name in RULES and _is_real(equation)
+        has_rule = name in RULES and fits(equation)
         results = RULES[name](equation, self.width, *inputs) if has_rule else None
         if results is None:
             results = _by_vmap(equation, inputs)
@@ -138,14 +139,8 @@ class _Interpreter(NamedTuple):
 def is_tested(jaxpr: Any) -> bool:
     """Whether the rules here are known to give what `jax.vmap` would, for all of a program."""
     return all(
-        (equation.primitive.name in TESTED or callee(equation) is not None) and _is_real(equation)
+        callee(equation) is not None or (equation.primitive.name in TESTED and fits(equation))
         for equation in every_equation(jaxpr)
-    )
-
-
-def _is_real(equation: JaxprEqn) -> bool:
-    return all(
-        is_plain(getattr(v.aval, "dtype", None)) for v in (*equation.invars, *equation.outvars)
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from .._jaxpr.forms import is_known
 from .._jaxpr.marks import EVALUATION, has_mark
 from .._jaxpr.walk import aval, callee, every_equation, loop_inputs, scan_counts, walk
 from . import arrays, entrywise, factors, indexing
@@ -24,7 +25,7 @@ TESTED = {*entrywise.RULES, *arrays.RULES, *indexing.RULES, "cond", "scan", "whi
 def has_rules(jaxpr: Any) -> bool:
     """Whether all of a user's program is `TESTED`."""
     return all(
-        not e.effects and (e.primitive.name in TESTED or callee(e) is not None)
+        not e.effects and (callee(e) is not None or (e.primitive.name in TESTED and is_known(e)))
         for e in every_equation(jaxpr)
     )
 
@@ -56,6 +57,8 @@ class Translation:
             graph.drops_zeros &= self.drops_users_zeros or not has_mark(EVALUATION, equation)
             found, graph.drops_zeros = self.run(called, inputs), before
             return found
+        if not is_known(equation):
+            raise Unsuited(f"This form of {name} has no rule.")
         if name in ("cond", "scan", "while"):
             return getattr(self, f"_{name}")(equation, inputs)
         if equation.effects or (name not in entrywise.RULES and name not in _ON_ARRAYS):

@@ -13,6 +13,7 @@ import jax.core
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from .._jaxpr.forms import is_known
 from .._jaxpr.walk import aval, callee, loop_inputs, operation_count, scan_counts, walk
 from .rules import RULES
 from .sets import FIXED, ID, ZERO, Sets, TooDense
@@ -61,6 +62,8 @@ class _Flow:
             return inputs
         if (called := callee(equation)) is not None:
             return self.through(called, inputs)
+        if name in ("cond", "scan", "while") and not is_known(equation):
+            raise TooDense
         if (function := stand_in(equation)) is not None:
             shapes = (jax.ShapeDtypeStruct(aval(v).shape, aval(v).dtype) for v in equation.invars)
             return self.through(jax.make_jaxpr(function)(*shapes), inputs)
@@ -72,7 +75,7 @@ class _Flow:
         if len(constants) == len(inputs) and (known := folded(equation, constants)) is not None:
             return known
         shapes = [getattr(aval(v), "shape", ()) for v in equation.outvars]
-        has_rule = name in RULES and any(map(np.prod, shapes))
+        has_rule = name in RULES and is_known(equation) and any(map(np.prod, shapes))
         found = RULES[name](self.sets, equation, *inputs) if has_rule else None
         if found is None:
             found = [self.everything(inputs)] * len(shapes)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from .._jaxpr import numpy_indexing, numpy_rules
+from .._jaxpr.forms import is_known
 from .._jaxpr.modes import is_inexact
 from .._jaxpr.numpy_rules import is_plain, result_of
 from .._jaxpr.walk import aval, bind
@@ -86,7 +87,7 @@ def folded(equation: JaxprEqn, inputs: list[Constant]) -> list[Constant] | None:
 
 def in_numpy(equation: JaxprEqn, arrays: list) -> list[np.ndarray] | None:
     name, results = equation.primitive.name, [aval(v) for v in equation.outvars]
-    if not all(is_plain(a.dtype) for a in (*arrays, *results)):
+    if not is_known(equation) or not all(is_plain(a.dtype) for a in (*arrays, *results)):
         return None
     if all(a.size == 0 for a in results):
         return [np.zeros(a.shape, a.dtype) for a in results]
