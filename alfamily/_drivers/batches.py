@@ -29,8 +29,11 @@ class Batch(NamedTuple):
 
     def example(self) -> Inputs:
         """One solve's inputs, with only the shapes of its own."""
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.own)
-        return merged(self.shared, shapes)
+
+        def one(rows: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(rows.shape[1:], jax.dtypes.canonicalize_dtype(rows.dtype))
+
+        return merged(self.shared, jax.tree.map(one, self.own))
 
     def part(self, rows: Any) -> "Batch":
         return Batch(self.shared, jax.tree.map(lambda a: a[rows], self.own))

@@ -6,6 +6,7 @@ The seconds here are estimates from counts, so that a program always gives the s
 """
 
 import time
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from .._solve.stages import Solve
 from . import chunks, compiler, host, kernel, native, sizes
 from .batches import Batch, Results
 from .clock import SECONDS_PER_SLICE, Clock, Pace
-from .mesh import with_automatic_axes
+from .mesh import on_the_callers_mesh, with_automatic_axes
 from .solver import Inputs, Solver
 
 CHOICES = ("auto", "functions", "all")
@@ -35,7 +36,7 @@ LEAST_LIMIT = 5  # a time limit leaves room to compile if it is this many times 
 
 def solve_one(solver: Solver, inputs: Inputs, compile: str, clock: Clock) -> Any:
     if _is_transformed(inputs, compile, clock):
-        return kernel.solve_traced(solver, _copied(inputs))
+        return on_the_callers_mesh(partial(kernel.solve_traced, solver), solver, _copied(inputs))
     budget = _Budget(solver, inputs, compile, clock, is_batch=False)
     if budget.prefers_kernel(solves=1):
         return kernel.solve(solver, inputs, clock)
@@ -51,7 +52,8 @@ def solve_batch(
         mesh = with_automatic_axes(mesh)
         _require_kernel_alone("on a mesh", "leave out mesh", compile, clock)
     if _is_transformed(batch, compile, clock):
-        return chunks.solve_traced(solver, _copied(batch), mesh)
+        solve = partial(chunks.solve_traced, solver, mesh=mesh)
+        return on_the_callers_mesh(solve, solver, _copied(batch))
     batch = batch._replace(own=jax.tree.map(np.asarray, batch.own))
     results = Results(batch.size, progress)
     if isinstance(mesh, Mesh):

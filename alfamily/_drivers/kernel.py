@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._native.fallback import native_or_portable
 from .._native.graph import Unsuited
 from .._problem.arrays import when
+from .._problem.loops import while_loop
 from .._solve.job import Job
 from .._solve.run import WORKING, Stage
 from .._solve.stages import Solve, advance, evaluate
@@ -52,7 +53,7 @@ def _loop(job: Job, solve: Solve, most_turns: Array | int) -> tuple[Solve, Array
         stage = jnp.where(own == _earliest(own), own, jnp.int32(Stage.DONE))
         return turn(job, now[0], stage), now[1] + 1
 
-    return lax.while_loop(goes_on, next_turn, (solve, jnp.int32(0)))
+    return while_loop(goes_on, next_turn, (solve, jnp.int32(0)))
 
 
 def solve_traced(solver: Solver, inputs: Inputs) -> Any:

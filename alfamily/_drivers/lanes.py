@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .._jaxpr.vectorise import over_lanes
 from .._problem.arrays import select, when
+from .._problem.loops import fori_loop, while_loop
 from .._solve.run import Stage
 from .._solve.stages import Solve, advance, evaluate
 from .batches import merged
@@ -116,7 +117,7 @@ class Lanes:
         def goes_on(now: tuple[Pool, Array]) -> Array:
             return (jnp.min(now[0].stages) != Stage.DONE) & (now[1] < most_turns)
 
-        return lax.while_loop(goes_on, passes, (pool, jnp.int32(0)))
+        return while_loop(goes_on, passes, (pool, jnp.int32(0)))
 
     def _turns(self, given: tuple, own: Inputs, stage: Any, count: Any, solve: Solve) -> Solve:
         """`count` turns in the lanes. They stay in `Stage.STEP`, and go on from any other."""
@@ -138,9 +139,9 @@ class Lanes:
         if stage is Stage.SURVEY:
             return one_turn(Stage.PROBE, one_turn(stage, solve))
         if isinstance(stage, Stage):
-            return lax.fori_loop(0, count, lambda _, now: one_turn(stage, now), solve)
+            return fori_loop(0, count, lambda _, now: one_turn(stage, now), solve)
         is_rare = stage != Stage.STEP
-        return lax.fori_loop(0, count, lambda k, now: one_turn(stage + k * is_rare, now), solve)
+        return fori_loop(0, count, lambda k, now: one_turn(stage + k * is_rare, now), solve)
 
     def _pass(
         self, given: tuple, own: Inputs, stage: Any, pool: Pool, turns: Array, most_turns: Any
@@ -176,7 +177,7 @@ class Lanes:
         width = self.form.width
         record = jax.tree.map(lambda a: jnp.zeros((*a.shape, width), a.dtype), self._example.record)
         first = _Pass(pool, jnp.arange(width, dtype=jnp.int32), jnp.int32(width), record, turns)
-        last = lax.while_loop(goes_on, refill, first)
+        last = while_loop(goes_on, refill, first)
         return last.pool, last.turns
 
 

@@ -15,7 +15,11 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
+from .._jaxpr.varying import axes_of, forget, recall
+from .._problem.loops import on_the_mesh
+from .batches import Batch
 from .compiler import is_outermost
+from .solver import Inputs, Solver
 
 Given = ParamSpec("Given")
 Result = TypeVar("Result")
@@ -37,6 +41,27 @@ def over_mesh(function: Callable, mesh: Mesh) -> Callable:
     return jax.shard_map(
         on_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
     )
+
+
+def on_the_callers_mesh(solve: Callable, solver: Solver, given: Inputs | Batch) -> Any:
+    """`solve(given)`, under the caller's `shard_map` or `set_mesh`, if there is one."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return solve(given)
+    given = on_the_mesh(given)
+
+    def on_each(function: Callable) -> Any:
+        return jax.tree.map(function, given, is_leaf=lambda node: isinstance(node, Inputs))
+
+    own = solver.functions.axes
+    axes = own | axes_of(on_each(lambda inputs: inputs._replace(data=[])))
+
+    def forgetting(inputs: Inputs) -> Inputs:
+        """The user's own operations sum a derivative in shared data over their axes."""
+        data = jax.tree.map(lambda a: forget(a, axes, axes - own), inputs.data)
+        rest = jax.tree.map(lambda a: forget(a, axes, axes), inputs._replace(data=[]))
+        return rest._replace(data=data)
+
+    return jax.tree.map(lambda a: recall(a, axes), solve(on_each(forgetting)))
 
 
 def outside_any_other_mesh(entry: Callable[Given, Result]) -> Callable[Given, Result]:

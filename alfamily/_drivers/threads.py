@@ -4,8 +4,8 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import jax
@@ -48,15 +48,22 @@ def on_threads(
                 solve(start, end)
             pace.observe(end - start, time.perf_counter() - began)
 
-    pool = ThreadPoolExecutor(workers)
+    def reporting() -> None:
+        try:
+            ended.put(work())
+        except BaseException as error:
+            ended.put(error)
+
+    # An executor would refuse work once the main thread has ended, though others go on.
+    ended: SimpleQueue[BaseException | None] = SimpleQueue()
     try:
-        running = {pool.submit(work) for _ in range(workers)}
-        while running:  # a wait with no timeout would not see Ctrl-C on every platform
-            done, running = wait(running, timeout=0.1, return_when=FIRST_EXCEPTION)
-            for future in done:
-                future.result()
+        for _ in range(workers):
+            threading.Thread(target=reporting).start()
+        while workers:
+            with suppress(Empty):  # a wait with no timeout would not see Ctrl-C on every platform
+                if (error := ended.get(timeout=0.1)) is not None:
+                    raise error
+                workers -= 1
     except BaseException:
         clock.is_abandoned = True
         raise
-    finally:
-        pool.shutdown(wait=False)

@@ -18,7 +18,7 @@ from .._drivers.solver import Inputs, Solver
 from .._problem.layout import is_traced
 from .._problem.problem import Point
 from .._results.solution import Solution
-from .call import Call
+from .call import Call, require_unwrapped
 
 
 def one(call: Call, compile: str, clock: Clock) -> Solution:
@@ -31,7 +31,7 @@ def one(call: Call, compile: str, clock: Clock) -> Solution:
 
 def many(call: Call, data: list, compile: str, clock: Clock, mesh: Any, progress: bool) -> Solution:
     """`data` has what varies of the first of the call's, and `None` for what does not."""
-
+    require_unwrapped(call.functions, data)
     call = call._replace(swept=frozenset(k for k, a in enumerate(data) if a is not None))
 
     def solve(solver: Solver, inputs: Inputs, rows: Any = None) -> Solution:

@@ -59,6 +59,7 @@ class Call(NamedTuple):
     def configure(self, rounds_kinks: bool) -> tuple[Solver, Inputs]:
         functions, data, dtype = self.functions, self.data, self.functions.dtype
         method, tol = _checked_method(self.method), _checked_tol(self.tol, dtype)
+        require_unwrapped(functions, data)
         require_count("max_steps", self.max_steps, least=0)
         if not (second_order := is_exact(functions, self.hessian, method.second_order)):
             method = method.for_first_derivatives()
@@ -105,6 +106,19 @@ def as_args(args: Any) -> tuple:
         is_leaf=lambda node: is_vector(node) or isinstance(node, eqx.Module),
     )
     return floats_as_data(args)
+
+
+def require_unwrapped(functions: TracedFunctions, data: list) -> None:
+    """JAX would cut NumPy's 64-bit integers to 32 bits without a word."""
+    for place, array in enumerate(data[: functions.array_count]):
+        if not isinstance(array, np.ndarray | np.generic) or array.dtype.kind not in "iu":
+            continue
+        kept = jax.dtypes.canonicalize_dtype(array.dtype)
+        if kept != array.dtype and np.any(array.astype(kept) != array) and functions.reads(place):
+            raise OverflowError(
+                f"args holds integers from {array.min()} to {array.max()}, which do not fit in "
+                f'{kept}. Give them as floats, or call jax.config.update("jax_enable_x64", True).'
+            )
 
 
 def _checked_tol(tol: Any, dtype: np.dtype) -> Any:

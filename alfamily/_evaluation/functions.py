@@ -12,6 +12,7 @@ from jax import Array
 
 from .._jaxpr.callbacks import holds_python
 from .._jaxpr.marks import EVALUATION, HOST_CALL, holds_mark, marked
+from .._jaxpr.varying import Axes, axes_of
 from .._jaxpr.walk import every_equation, largest_array, operation_count
 from .._native.translation import has_rules
 from .._problem.layout import Layout, flatten
@@ -42,9 +43,16 @@ class TracedFunctions:
     """If so, the data ends with the width of each kink."""
 
     def __init__(
-        self, skeleton: Skeleton, arrays: Sequence, layout: Layout, dtype: Any, constants: list
+        self,
+        skeleton: Skeleton,
+        arrays: Sequence,
+        layout: Layout,
+        dtype: Any,
+        constants: list,
+        axes: Axes = frozenset(),
     ) -> None:
-        self.skeleton, self.x_layout, self.dtype = skeleton, layout, dtype
+        """Under `shard_map`, `axes` are those along which each device has an x of its own."""
+        self.skeleton, self.x_layout, self.dtype, self.axes = skeleton, layout, dtype, axes
         self.array_count = len(arrays)
         x = jax.ShapeDtypeStruct((layout.size,), dtype)
         statement: Statement = skeleton.fill(arrays)
@@ -52,7 +60,7 @@ class TracedFunctions:
             if name == "f" or getattr(statement, name) is not None:
                 calls.require_function(name, getattr(statement, name))
 
-        self._finite = Program(self._call_finite, (x,), arrays, constants)
+        self._finite = Program(self._call_finite, (x,), arrays, constants, axes)
         self.ineq_layout, self.eq_layout = map(Layout.of, self._finite.output[1:3])
         self.n_ineq, self.n_eq = self.ineq_layout.size, self.eq_layout.size
 
@@ -63,6 +71,7 @@ class TracedFunctions:
                 (x, jax.ShapeDtypeStruct((dimensions,), dtype)),
                 arrays,
                 constants,
+                axes,
             )
             for which, (dimensions, _) in enumerate(self.grids)
         ]
@@ -76,6 +85,15 @@ class TracedFunctions:
         """Equal for functions that compute the same from their data."""
         programs = tuple(program.key() for program in self._programs)
         return programs, self.x_layout, self.dtype, self.grids, self.aux_skeleton
+
+    def reads(self, place: int) -> bool:
+        return any(program.reads(place) for program in self._programs)
+
+    def axes_of_values(self) -> Axes:
+        """Those over which f or a constraint varies."""
+        count = len(jax.tree.leaves(self._finite.output[:3]))
+        profiles = [program.jaxpr.outvars for program in self._profiles]
+        return axes_of([self._finite.jaxpr.outvars[:count], profiles])
 
     @cached_property
     def parts(self) -> Parts:

@@ -15,6 +15,7 @@ from .._jaxpr.modes import (
     in_forward,
     in_reverse,
     is_plain,
+    keeping_nothing,
     obstacle,
     with_nan_slopes,
 )
@@ -39,7 +40,10 @@ class Part:
             apply = bind if widths is None else Rounding(self.kinks, widths)
             return self.program(given[: len(inputs)], given[len(inputs) :], self.results, apply)
 
-        return (call if self.has_reverse else by_forward_passes(call))(widths, *inputs, *data)
+        function = call if self.has_reverse else by_forward_passes(call)
+        if self.program.axes and self.has_forward:  # what it kept would have the axes in its type
+            function = keeping_nothing(function)
+        return function(widths, *inputs, *data)
 
     def at_an_answer(self, x: Array, data: Sequence) -> list[Array]:
         """Nothing is asked of its derivative unless the answer's is taken. With none, it is NaN."""

@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from .._jaxpr.clamping import clamped
 from .._jaxpr.modes import is_inexact
 from .._jaxpr.signature import content, signature
+from .._jaxpr.varying import Axes, forgetting, recall
 from .._jaxpr.walk import Apply, aval, bind, needed, walk, work
 from .._kinks.finding import Kinks, find_kinks
 from .._problem.layout import strongly_typed
@@ -25,15 +27,20 @@ class Program:
     """Tracing appends to `constants`: the closed-over arrays, then the scalars of each dtype."""
 
     def __init__(
-        self, function: Callable, inputs: tuple, arrays: Sequence, constants: list
+        self, function: Callable, inputs: tuple, arrays: Sequence, constants: list, axes: Axes
     ) -> None:
-        # JAX would take an earlier trace of the same function object, so this is a new one.
-        traced, self.output = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(
-            *inputs, arrays
-        )
+        def on_each_device(*given: Any) -> Any:
+            return function(*(recall(a, axes) for a in given[:-1]), given[-1])
+
+        traced, self.output = jax.make_jaxpr(on_each_device, return_shape=True)(*inputs, arrays)
+        if any(isinstance(a, jax.Ref) for a in (*traced.consts, *arrays)):
+            raise TypeError(
+                "A function uses a jax.Ref from outside it, which a solve cannot read or write. "
+                "Read it before the call, and pass ref[...] in args."
+            )
         # While JAX's copy of a NumPy constant is held, JAX reuses it, and misses a change.
-        self.jaxpr = ClosedJaxpr(traced.jaxpr, [None] * len(traced.consts)).jaxpr
-        self._input_count, self._array_count = len(inputs), len(arrays)
+        self.jaxpr = clamped(ClosedJaxpr(traced.jaxpr, [None] * len(traced.consts)).jaxpr)
+        self._input_count, self._array_count, self.axes = len(inputs), len(arrays), axes
 
         def place_of(constant: Any) -> int:
             constants.append(constant)
@@ -57,6 +64,12 @@ class Program:
     def key(self) -> Hashable:
         kept = tuple(c if isinstance(c, int) else content(c) for c in self._constants)
         return signature(self.jaxpr, _is_input), kept, jax.tree.structure(self.output)
+
+    def reads(self, place: int) -> bool:
+        """Whether any result depends on this one of the arrays."""
+        variable = self.jaxpr.invars[self._input_count + place]
+        operands = (v for equation in needed(self.jaxpr) for v in equation.invars)
+        return any(v is variable for v in (*operands, *self.jaxpr.outvars))
 
     def work(self) -> int:
         """About how many entries one call computes from x."""
@@ -96,7 +109,8 @@ class Program:
 
         constants = [data[c] if isinstance(c, int) else c for c in self._constants]
         jaxpr = self.cut_to(results)
-        found = walk(jaxpr, [*constants, *inputs, *data[: self._array_count]], with_scalars)
+        with forgetting(self.axes):
+            found = walk(jaxpr, [*constants, *inputs, *data[: self._array_count]], with_scalars)
         return [
             jnp.asarray(a, aval(v).dtype) if isinstance(v, Literal) else a
             for a, v in zip(found, jaxpr.outvars, strict=True)

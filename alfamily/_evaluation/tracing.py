@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._jaxpr.varying import axes_of
 from .._problem.layout import Layout, is_traced, strongly_typed
 from .cache import Cache
 from .functions import Statement, TracedFunctions
@@ -30,15 +31,17 @@ def trace(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Traced
     Functions that compute the same come back as the same object, on which all that is compiled
     from them is keyed.
     """
-    given, skeleton = split(statement)
-    arrays: list[Any] = [float(a) if type(a) is Float else strongly_typed(a) for a in given]
+    leaves, skeleton = split(statement)
+    arrays: list[Any] = [float(a) if type(a) is Float else strongly_typed(a) for a in leaves]
     settings = (jax.sharding.get_abstract_mesh(), *(getattr(jax.config, s) for s in _SETTINGS))
     key = _all_that_tracing_reads(skeleton, arrays, layout, (dtype, settings))
     if key is not None and (known := _by_snapshot.get(key)) is not None:
         return known[0], arrays + known[1]
 
-    constants: list = []
-    functions = TracedFunctions(skeleton, list(map(_as_seen, arrays)), layout, dtype, constants)
+    given = (skeleton, list(map(_as_seen, arrays)), layout, dtype)
+    functions = TracedFunctions(*given, constants := [])
+    if axes := functions.axes_of_values():
+        functions = TracedFunctions(*given, constants := [], axes)
     program = functions.key(), settings
     same = _by_program.get(program)
     # Python code in an earlier function reads that function's state, which may have changed since,
@@ -54,6 +57,8 @@ def trace(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[Traced
 
 def _as_seen(array: Any) -> Any:
     """Where each device runs the functions alone, it has a whole copy of every array."""
+    if axes_of(array):
+        return array
     if isinstance(array, jax.Array) and jax.sharding.get_abstract_mesh().are_all_axes_manual:
         return jax.ShapeDtypeStruct(array.shape, array.dtype)
     return array
@@ -63,7 +68,7 @@ def _all_that_tracing_reads(
     skeleton: Skeleton, arrays: list, layout: Layout, rest: Hashable
 ) -> Hashable | None:
     kinds = tuple((getattr(a, "shape", None), getattr(a, "dtype", float)) for a in arrays)
-    kinds += (skeleton.key_kinds,)
+    kinds += (skeleton.key_kinds, *(axes_of(a) for a in arrays if is_traced(a)))
     seen = snapshot(*skeleton.others(), *details(skeleton.structure), *details(layout.structure))
     return (
         None

@@ -9,6 +9,7 @@ from jax import Array, lax
 from .._problem.arrays import all_finite, epsilon, largest, scalar, select
 from .._problem.box import Box
 from .._problem.counts import Counts
+from .._problem.loops import while_loop
 from .._problem.options import require_count
 from .interface import ARMIJO, InnerResult, InnerSolver, Merit, is_binding, is_stationary, rounding
 
@@ -142,7 +143,7 @@ class LBFGS(InnerSolver):
             none,
             jnp.asarray(False),
         )
-        last = lax.while_loop(
+        last = while_loop(
             lambda now: ~now.finished & (now.evaluations < self.max_steps), evaluate, first
         )
         return InnerResult(last.x, last.finished, Counts.of(last.evaluations, last.evaluations))

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.krylov import Operator
 from .._problem.arrays import all_finite, epsilon, finite_or_zero, largest, scalar, select
 from .._problem.box import Box
 from .._problem.counts import Counts
+from .._problem.loops import while_loop
 from .._problem.options import require_count
 from .interface import (
     ARMIJO,
@@ -91,5 +92,5 @@ class NewtonCG(InnerSolver):
 
         none, radius = jnp.int32(0), scalar(x.size**0.5, x)
         first = _Iterate(x, x, radius, scalar(jnp.inf, x), none, none, jnp.asarray(False))
-        last = lax.while_loop(lambda now: ~now.finished & (now.steps < self.max_steps), step, first)
+        last = while_loop(lambda now: ~now.finished & (now.steps < self.max_steps), step, first)
         return InnerResult(last.x, last.finished, Counts.of(2 * last.steps, last.steps, last.steps))

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._problem.arrays import all_finite, largest, scalar, select
 from .._problem.box import Box
 from .._problem.counts import Counts
+from .._problem.loops import while_loop
 from .._problem.options import require_count
 from .interface import InnerResult, InnerSolver, Merit, is_binding, is_stationary, rounding
 
@@ -87,5 +88,5 @@ class OptaxSolver(InnerSolver):
         first = _Iterate(
             x, fresh, _Best(x, unknown, unknown), scalar(1, x), none, none, jnp.asarray(False)
         )
-        last = lax.while_loop(lambda now: ~now.finished & (now.steps < self.max_steps), step, first)
+        last = while_loop(lambda now: ~now.finished & (now.steps < self.max_steps), step, first)
         return InnerResult(last.best.x, last.finished, Counts.of(last.steps, last.steps))

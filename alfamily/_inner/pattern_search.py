@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._problem.arrays import epsilon, finite_or_zero, joined, largest, scalar, select
 from .._problem.box import Box
 from .._problem.counts import Counts
+from .._problem.loops import while_loop
 from .._problem.options import require_count
 from .interface import InnerResult, InnerSolver, Merit, rounding
 
@@ -169,5 +170,5 @@ class PatternSearch(InnerSolver):
             sweeps=none,
             finished=jnp.asarray(False),
         )
-        last = lax.while_loop(unfinished, partial(next_line, merit, box, tolerance), first)
+        last = while_loop(unfinished, partial(next_line, merit, box, tolerance), first)
         return InnerResult(last.x, last.finished, Counts.of(1 + per_sweep * last.sweeps))

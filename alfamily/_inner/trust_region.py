@@ -7,11 +7,12 @@ variables that it takes to a bound are held, and the others go on from there.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.krylov import Operator
 from .._problem.arrays import epsilon, scalar, select
 from .._problem.box import Box
+from .._problem.loops import while_loop
 from .interface import is_binding
 
 MOST_FACES = 20
@@ -54,7 +55,7 @@ def model_step(
         )
 
     first = _Face(centre, gradient, scalar(0, centre), free, jnp.int32(0), wanted)
-    last = lax.while_loop(lambda now: now.goes_on & (now.faces < MOST_FACES), next_face, first)
+    last = while_loop(lambda now: now.goes_on & (now.faces < MOST_FACES), next_face, first)
     return last.x, last.decrease
 
 
@@ -80,7 +81,7 @@ def steihaug(hessian: Operator, slope: Array, offset: Array, radius: Array, targ
         )
 
     first = (jnp.zeros_like(slope), -slope, -slope, jnp.sum(slope**2), jnp.int32(0))
-    return lax.while_loop(lambda now: (now[3] > target**2) & (now[4] < most), iterate, first)[0]
+    return while_loop(lambda now: (now[3] > target**2) & (now[4] < most), iterate, first)[0]
 
 
 def _to_sphere(point: Array, direction: Array, radius: Array) -> Array:
@@ -111,7 +112,7 @@ def _project(
         return count + 1, is_good, (trial, change, decrease)
 
     unmoved = (x, jnp.zeros_like(x), scalar(0, x))
-    _, _, found = lax.while_loop(
+    _, _, found = while_loop(
         lambda now: ~now[1] & (now[0] <= PROJECTIONS),
         attempt,
         (jnp.int32(0), jnp.asarray(False), unmoved),

@@ -122,6 +122,27 @@ def differentiated_as(function: Callable, stand_in: Callable) -> Callable:
     return wrapped
 
 
+def keeping_nothing(function: Callable) -> Callable:
+    """The function of arrays. A derivative keeps only its arguments, and computes the rest anew.
+
+    `jax.checkpoint` alone does that for first derivatives only.
+    """
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        def change(primals: tuple, varied: dict) -> Any:
+            def of_varied(own: dict) -> Any:
+                return function(*(own.get(k, a) for k, a in enumerate(primals)))
+
+            return jax.jvp(of_varied, ({k: primals[k] for k in varied},), (varied,))[1]
+
+        varied = {k: t for k, t in enumerate(tangents) if _varies(t)}
+        return wrapped(*primals), jax.checkpoint(change, prevent_cse=False)(primals, varied)
+
+    wrapped = jax.custom_jvp(lambda *given: function(*given))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
 def nan_unless_zero(is_known: Array, t: Array) -> Array:
     """A linear map of t, and its own transpose: zero where all is known, and NaN elsewhere.
 

@@ -17,7 +17,16 @@ from . import numpy_factors, numpy_indexing, numpy_loops, numpy_rules
 from .forms import is_known
 from .marks import EVALUATION, has_mark
 from .numpy_loops import Block, Meter
-from .numpy_rules import BROADCASTING, ELEMENTWISE, Rule, filled, fits, is_plain, lane_count, result_of
+from .numpy_rules import (
+    BROADCASTING,
+    ELEMENTWISE,
+    Rule,
+    filled,
+    fits,
+    is_plain,
+    lane_count,
+    result_of,
+)
 from .numpy_scalars import pick, scalar_rule
 from .signature import hashable
 from .walk import aval, callee, loop_inputs, scan_counts, walk
@@ -89,7 +98,9 @@ class _Translator:
         results = [aval(v) for v in equation.outvars]
         if not equation.effects and all(result.size == 0 for result in results):
             return [self.constant(np.zeros((*a.shape, 1), a.dtype)) for a in results]
-        is_same = name == "convert_element_type" and results[0].dtype == aval(equation.invars[0]).dtype
+        is_same = (
+            name == "convert_element_type" and results[0].dtype == aval(equation.invars[0]).dtype
+        )
         if (name in _UNCHANGED or is_same) and is_known(equation):
             return inputs
         if (called := callee(equation)) is not None and not has_mark(EVALUATION, equation):

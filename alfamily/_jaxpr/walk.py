@@ -5,6 +5,8 @@ from typing import Any
 
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params, subjaxprs
 
+from .varying import axes_of, forget, forgotten, recall
+
 Apply = Callable[[JaxprEqn, list], Sequence]
 
 LOOP_PASSES = 20  # a guess, for a loop whose length is not known
@@ -46,9 +48,12 @@ def needed(jaxpr: Any) -> list[JaxprEqn]:
 def bind(equation: JaxprEqn, inputs: Sequence) -> list:
     """Apply one equation to new inputs, as JAX would."""
     primitive = equation.primitive
+    if axes := forgotten.get():
+        inputs = [recall(a, axes_of(v)) for a, v in zip(inputs, equation.invars, strict=True)]
     with equation.ctx.manager:
         results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
+    results = list(results) if primitive.multiple_results else [results]
+    return [forget(a, axes) for a in results] if axes else results
 
 
 def callee(equation: JaxprEqn) -> Any:

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._problem.arrays import epsilon
+from .._problem.loops import while_loop
 
 NEIGHBOURS = 128  # ranks on each side that are sure to count in a tie; the cost grows with them
 LEAST_WIDTH = 1e-3  # beside the narrowest other. It is for a constant entry, which has none
@@ -52,7 +53,7 @@ def largest(a: Array, widths: Array, axes: Sequence[int], exact: Array) -> Array
 
     fixed = lax.stop_gradient((tips, widths))
     first = is_rounded & (fixed[0] > jnp.max(fixed[0] - fixed[1], axes, keepdims=True))
-    has_share = lax.while_loop(lambda now: now[1], narrow, (first, jnp.any(first)))[0]
+    has_share = while_loop(lambda now: now[1], narrow, (first, jnp.any(first)))[0]
     level = threshold(has_share, tips, widths)
     result = top + level + total(jnp.where(has_share, tips - level, 0) ** 2 / widths) / 2
     is_tied = total(has_share.astype(a.dtype)) > 1
@@ -106,7 +107,11 @@ def _shares(heights: Array, widths: Array, is_in: Array) -> Array:
 
     def at(threshold: Array) -> tuple[Array, Array, Array]:
         shares = jnp.clip((heights - threshold) / widths + 0.5, 0, 1)
-        return shares, jnp.sum(shares - is_in), jnp.where((shares > 0) & (shares < 1), 1 / widths, 0)
+        return (
+            shares,
+            jnp.sum(shares - is_in),
+            jnp.where((shares > 0) & (shares < 1), 1 / widths, 0),
+        )
 
     def improve(now: tuple) -> tuple:
         threshold, low, high, iterations, _ = now
@@ -120,5 +125,5 @@ def _shares(heights: Array, widths: Array, is_in: Array) -> Array:
     widest = jnp.max(widths)
     next_one = jnp.max(jnp.where(is_in, -jnp.inf, heights), initial=-jnp.inf)
     first = jnp.maximum(next_one / 2, -widest), -3 * widest, widest, jnp.int32(0), jnp.asarray(True)
-    shares, excess, weights = at(lax.while_loop(lambda now: now[-1], improve, first)[0])
+    shares, excess, weights = at(while_loop(lambda now: now[-1], improve, first)[0])
     return shares - jnp.where(weights > 0, excess * weights / jnp.sum(weights), 0)

@@ -48,7 +48,9 @@ class Rounding:
         self, equation: JaxprEqn, rule: Rule, widths: Array, inputs: list
     ) -> tuple[Sequence, Array]:
         shaped = widths.reshape(rule.shape).astype(aval(equation.outvars[0]).dtype)
-        given = (jnp.asarray(a, aval(v).dtype) for a, v in zip(inputs, equation.invars, strict=True))
+        given = (
+            jnp.asarray(a, aval(v).dtype) for a, v in zip(inputs, equation.invars, strict=True)
+        )
         results, arguments = rule.apply(equation, shaped, *given)
         switch = self._switches.of(inputs[0]) if rule.name == "select_n" else arguments
         seen = jnp.broadcast_arrays(arguments, switch)

@@ -1,9 +1,7 @@
 """Two ways to factor a sparse symmetric matrix as LDLᵀ, again and again on one pattern."""
 
 import itertools
-import threading
 import weakref
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import feral
@@ -11,8 +9,9 @@ import numpy as np
 import qdldl
 from scipy.sparse import csc_matrix
 
-_own = threading.local()  # so that the thread itself frees what is left when the process ends
-_thread = ThreadPoolExecutor(1, initializer=lambda: setattr(_own, "solvers", {}))
+from .owner import Owner
+
+_owner = Owner()
 _keys = itertools.count()
 _discarded: list[int] = []
 
@@ -56,23 +55,23 @@ class Pivoted:
         weakref.finalize(self, _discarded.append, self._key)
 
     def factor(self, upper: csc_matrix) -> int | None:
-        def on_its_thread() -> int | None:
+        def on_its_thread(solvers: dict) -> int | None:
             while _discarded:
-                _own.solvers.pop(_discarded.pop(), None)
-            if self._key not in _own.solvers:
-                _own.solvers[self._key] = feral.Solver(
+                solvers.pop(_discarded.pop(), None)
+            if self._key not in solvers:
+                solvers[self._key] = feral.Solver(
                     parallel=False, ordering=self._ordering, scaling="infnorm"
                 )
             try:
-                status, inertia = _own.solvers[self._key].factor(_for_feral(upper))
+                status, inertia = solvers[self._key].factor(_for_feral(upper))
             except feral.FeralError:
                 return None
             return inertia.n_pos if status == feral.FactorStatus.SUCCESS else None
 
-        return _thread.submit(on_its_thread).result()
+        return _owner.run(on_its_thread)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        return _thread.submit(lambda: _own.solvers[self._key].solve(rhs)).result()
+        return _owner.run(lambda solvers: solvers[self._key].solve(rhs))
 
 
 def arithmetic(upper: csc_matrix) -> float:

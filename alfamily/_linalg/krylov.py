@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._problem.arrays import epsilon, largest
+from .._problem.loops import while_loop
 
 Operator = Callable[[Array], Array]
 
@@ -58,7 +59,7 @@ def conjugate_gradients(
     first = _Iterate(
         jnp.zeros_like(rhs), rhs, smoothed, first_energy, jnp.isfinite(first_energy), jnp.int32(0)
     )
-    last = lax.while_loop(unfinished, iterate, first)
+    last = while_loop(unfinished, iterate, first)
     return last.solution, last.definite
 
 
@@ -105,4 +106,4 @@ def minimal_residual(
 
     none = jnp.zeros((KEPT_DIRECTIONS, rhs.size), rhs.dtype)
     first = _Search(jnp.zeros_like(rhs), rhs, none, none, jnp.int32(0))
-    return lax.while_loop(unfinished, iterate, first)[:2]
+    return while_loop(unfinished, iterate, first)[:2]

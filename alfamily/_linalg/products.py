@@ -5,10 +5,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._jaxpr.marks import EVALUATION, marked
 from .._problem.arrays import all_finite, finite_or_zero, scattered, when
+from .._problem.loops import fori_loop
 from .._problem.problem import Point, Problem
 from .interface import Derivatives
 from .krylov import Operator
@@ -51,7 +52,7 @@ def probed(operator: Operator, v: Array, probes: int = PROBES) -> Array:
         return total + operator(v * scattered(v, index)) ** 2
 
     shape = jax.eval_shape(operator, v)
-    total = lax.fori_loop(0, probes, add, jnp.zeros(shape.shape, shape.dtype))
+    total = fori_loop(0, probes, add, jnp.zeros(shape.shape, shape.dtype))
     return jnp.sqrt(total * (12 / 7 / probes))  # the mean square of `scattered` is 7/12
 
 

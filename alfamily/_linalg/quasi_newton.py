@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._problem.arrays import all_finite, scattered, select
+from .._problem.loops import on_the_mesh
 
 LEAST_CURVATURE = 0.2  # along a step, as a part of what the model had there
 LEAST_KEPT = 0.7
@@ -121,7 +122,7 @@ class LimitedModel(Model):
             own = jnp.where(expected > 0, pushed * lax.rsqrt(expected), 0)
             return jnp.where(jnp.arange(PAIRS)[:, None] == k, own[None], lost), None
 
-        lost = lax.scan(add_pair, jnp.zeros_like(steps), (jnp.arange(PAIRS), steps))[0]
+        lost = lax.scan(add_pair, on_the_mesh(jnp.zeros_like(steps)), (jnp.arange(PAIRS), steps))[0]
         return LowRank(size, gained, lost)
 
     def product(self, v: Array) -> Array:

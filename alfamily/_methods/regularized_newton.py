@@ -14,12 +14,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._inner.interface import ARMIJO, GOOD, POOR, is_binding, rounding
 from .._linalg.interface import Derivatives, holding
 from .._problem.arrays import all_finite, by_precision, finite_or_zero, scalar, select
 from .._problem.counts import Counts
+from .._problem.loops import while_loop
 from .._problem.options import require_positive
 from .._problem.problem import Point, Problem
 from .interface import LARGEST_MULTIPLIER, Method, Report, Start, Targets
@@ -180,6 +181,4 @@ def regularised_step(
 
     no = jnp.asarray(False)
     first = Step(jnp.zeros_like(x), is_binding(box, x, gradient) | box.fixed, no, jnp.int32(0), no)
-    return lax.while_loop(
-        lambda now: ~now.is_final & (now.solves < MOST_FACES), solve_on_face, first
-    )
+    return while_loop(lambda now: ~now.is_final & (now.solves < MOST_FACES), solve_on_face, first)

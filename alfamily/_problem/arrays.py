@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .loops import while_loop
+
 Tree = TypeVar("Tree")
 
 
@@ -83,6 +85,6 @@ def when(holds: Array | bool, change: Callable[[Tree], Tree], value: Tree) -> Tr
     """A loop of one pass or none. `lax.cond` would copy the value, and under `vmap` always run."""
     if isinstance(holds, bool):
         return change(value) if holds else value
-    return lax.while_loop(
+    return while_loop(
         lambda now: now[0], lambda now: (jnp.asarray(False), change(now[1])), (holds, value)
     )[1]

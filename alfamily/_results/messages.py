@@ -21,7 +21,7 @@ _TRY_FLOAT64 = (
     'jax.config.update("jax_enable_x64", True) first, and give a float64 x0.'
 )
 _ROUGH = (
-    " The cause may be a jump, or a kink that cannot be rounded off, in: {}. No kink is rounded off "
+    " The cause may be a jump, or a kink that cannot be rounded off, in: {}. None is rounded off "
     "inside a while_loop, a function with its own derivative rule, or a semi-infinite constraint."
 )
 _TRY_SPARSE = (
@@ -82,7 +82,9 @@ def _unfinished(solution: "Solution", status: Status, tol: float) -> str:
         text += f" The point is not feasible. {_worst(solution)}"
     else:
         text += f" The point is feasible, with stationarity {float(residuals.stationarity):.1e}."
-    if (names := rough.from_bits(int(solution._rough))) and (status == Status.STALLED or steps >= 100):
+    if (names := rough.from_bits(int(solution._rough))) and (
+        status == Status.STALLED or steps >= 100
+    ):
         text += _ROUGH.format(", ".join(names))
     if solution.fun.dtype == np.float32 and (status == Status.STALLED or steps >= 100):
         text += _TRY_FLOAT64

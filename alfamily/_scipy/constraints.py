@@ -39,10 +39,6 @@ class Limited(NamedTuple):
     def eq(self, x: Array) -> Array:
         return self.function.in_jax(x)[self.equal] - self.low[self.equal]
 
-    def as_slsqp_does(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The multipliers of the equalities and of the inequalities, with SLSQP's signs."""
-        return -v[self.equal], np.maximum(np.r_[-v[self.from_below], v[self.from_above]], 0)
-
     def multipliers(self, ineq: tuple[Array, Array], eq: Array) -> np.ndarray:
         """One for each value, with the sign that they have in `f + v·function`."""
         v = np.zeros(self.low.size)
@@ -50,6 +46,18 @@ class Limited(NamedTuple):
         v[self.from_below] -= np.asarray(ineq[0])
         v[self.from_above] += np.asarray(ineq[1])
         return v
+
+
+def as_slsqp_does(limited: list[Limited], multipliers: list[np.ndarray]) -> np.ndarray:
+    """The multipliers of the equalities and then of the inequalities, with SLSQP's signs.
+
+    SciPy moves the inequalities of a constraint that also has equalities behind all the others.
+    """
+    pairs = list(zip(limited, multipliers, strict=False))
+    equalities = [-v[c.equal] for c, v in pairs]
+    pairs.sort(key=lambda pair: pair[0].equal.size > 0)
+    inequalities = [np.maximum(np.r_[-v[c.from_below], v[c.from_above]], 0) for c, v in pairs]
+    return np.concatenate([[], *equalities, *inequalities])
 
 
 def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:

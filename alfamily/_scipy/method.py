@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from .._entry.minimize import minimize
 from .._results.solution import Solution
 from .._solve.history import History
-from .constraints import Limited, read_bounds, read_constraints
+from .constraints import Limited, as_slsqp_does, read_bounds, read_constraints
 from .functions import Adapter, unless_negligible
 from .landing import End, land
 
@@ -174,7 +174,6 @@ def _end(solution: Solution, limited: list[Limited]) -> End:
 def _result(
     solution: Solution, end: End, limited: list[Limited], has_bounds: bool
 ) -> OptimizeResult:
-    by_kind = [c.as_slsqp_does(v) for c, v in zip(limited, end.v, strict=False)]
     return OptimizeResult(
         x=end.x,
         fun=end.fun,
@@ -188,5 +187,5 @@ def _result(
         constr_violation=end.violation,
         optimality=end.stationarity,
         v=end.v if has_bounds else end.v[:-1],
-        multipliers=np.concatenate([[], *(eq for eq, _ in by_kind), *(g for _, g in by_kind)]),
+        multipliers=as_slsqp_does(limited, end.v),
     )

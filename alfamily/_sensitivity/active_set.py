@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.interface import Derivatives, firmness, holding
 from .._problem.arrays import all_finite, epsilon, joined, largest, scalar, select
+from .._problem.loops import while_loop
 from .._problem.problem import Point, Problem
 from .kkt import System, Units
 
@@ -94,7 +95,7 @@ def settle(
         )
         return select(is_same, same, other)
 
-    last = lax.while_loop(goes_on, next_round, first)
+    last = while_loop(goes_on, next_round, first)
     return *select(last.is_settled, (last.checked, last.active), (point, guess)), last.is_settled
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._jaxpr.walk import every_equation
 from .._problem.arrays import by_precision, epsilon, finite_or_zero, joined
 from .._problem.problem import Point, Problem
 
@@ -66,6 +67,7 @@ def quadratic_model(
 
     weights = joined(jnp.ones(1, y.dtype), y)
     gradient = jax.grad(lambda flat: jnp.sum(weights * values(flat)))
+    _require_own_gradient(gradient, centre)
     found, pullback = jax.vjp(values, centre)
     slopes = finite_or_zero(jax.vmap(pullback)(jnp.eye(found.size, dtype=y.dtype))[0])
     slope = jnp.sum(weights[:, None] * slopes, axis=0)
@@ -92,6 +94,18 @@ def quadratic_model(
         lambda own: (own, at),
         is_trusted,
     )
+
+
+def _require_own_gradient(gradient: Callable, centre: Array) -> None:
+    """Where each device has its own problem, a gradient in shared data is summed over them all."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return
+    names = {each.primitive.name for each in every_equation(jax.make_jaxpr(gradient)(centre).jaxpr)}
+    if "alfamily_retype" in names and any(name.startswith("psum") for name in names):
+        raise TypeError(
+            "Under shard_map, functions without second derivatives give no derivative in data that "
+            "the devices share. Apply jax.lax.pcast(data, axes, to='varying') before the solve."
+        )
 
 
 def _agree(bends: Array, rough: Array, terms: Array, lengths: Array, data: Array) -> Array:

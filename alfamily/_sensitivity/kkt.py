@@ -11,11 +11,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.interface import Derivatives, NewtonSolver, holding
 from .._linalg.krylov import Operator, minimal_residual
 from .._problem.arrays import by_precision, epsilon, joined, largest, scalar, scattered
+from .._problem.loops import fori_loop, while_loop
 
 BALANCING_PASSES = 4
 MOST_SHIFTS = 12
@@ -40,7 +41,7 @@ class Units(NamedTuple):
             sizes = jnp.maximum(bends / _typical(bends), columns)
             return lengths / jnp.sqrt(_or_one(sizes))
 
-        lengths = lax.fori_loop(0, BALANCING_PASSES, balance, free.astype(here.gradient.dtype))
+        lengths = fori_loop(0, BALANCING_PASSES, balance, free.astype(here.gradient.dtype))
         bends, row_sizes = measured(lengths)
         root = jnp.sqrt(_or_one(largest(bends)))
         return Units(_or_one(lengths) / root, root / _or_one(row_sizes))
@@ -63,7 +64,7 @@ class Units(NamedTuple):
             return ~probe.definite & (now[1] < MOST_SHIFTS)
 
         first = scalar(least_shift, diagonal), jnp.int32(0)
-        return shifted(lax.while_loop(too_small, lambda now: (30 * now[0], now[1] + 1), first)[0])
+        return shifted(while_loop(too_small, lambda now: (30 * now[0], now[1] + 1), first)[0])
 
 
 class System:
@@ -126,7 +127,7 @@ def _allowed_residual(v: Array) -> Array:
 
 
 def _typical(sizes: Array) -> Array:
-    """The median of those that are not zero. Beside the largest, one in poor units would stay so."""
+    """The median of those above zero. The largest may be so only by its variable's units."""
     return _or_one(jnp.exp(jnp.nanmedian(jnp.where(sizes > 0, jnp.log(sizes), jnp.nan))))
 
 

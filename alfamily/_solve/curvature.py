@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.interface import Derivatives, firmness, holding
 from .._problem.arrays import (
@@ -15,11 +15,13 @@ from .._problem.arrays import (
     scalar,
     scattered,
 )
+from .._problem.loops import while_loop
 from .._problem.problem import Point, Problem
 
 INVERSE_ITERATIONS = 6
 MOST_FACTORISATIONS = 40
-FLAT = {"double": 1e-6, "single": 1e-2}  # a curvature, beside the gradient; the rows' weights blur less
+# A curvature, beside the gradient, that the rounding error of the rows' weights may hide.
+FLAT = {"double": 1e-6, "single": 1e-2}
 NOISE = 100.0  # units in the last place of the Hessian's largest entry
 STIFF = 0.02  # a growth below this shows that no direction is flat
 
@@ -37,7 +39,7 @@ class _Iteration(NamedTuple):
     vector: Array
     solves: Array
     growth: Array
-    """Of the vector in the last solve, times the shift. It is 1 for no curvature, and less for more."""
+    """Of the vector in the last solve, times the shift: 1 for no curvature, and less for more."""
     is_definite: Array
 
 
@@ -80,14 +82,14 @@ def softest(
         def goes_on(now: _Iteration) -> Array:
             return now.is_definite & (now.growth > STIFF) & (now.solves < INVERSE_ITERATIONS)
 
-        return attempts + 1, lax.while_loop(goes_on, iterate, first)
+        return attempts + 1, while_loop(goes_on, iterate, first)
 
     def is_indefinite(now: tuple[Array, _Iteration]) -> Array:
         return wanted & ~now[1].is_definite & (now[0] < MOST_FACTORISATIONS)
 
     first = _Iteration(scattered(x), jnp.int32(0), scalar(1, x), jnp.asarray(True))
     untried = jnp.int32(0), first._replace(is_definite=jnp.asarray(False))
-    attempts, last = lax.while_loop(is_indefinite, with_shift, untried)
+    attempts, last = while_loop(is_indefinite, with_shift, untried)
     direction = jnp.where(problem.box.fixed, 0, last.vector)
     curvature = jnp.sum(direction * here.hessian_product(direction))
     curves_down = (attempts > 1) & last.is_definite & (curvature < 0)

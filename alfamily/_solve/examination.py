@@ -88,7 +88,7 @@ def examine(
 
 
 def _is_stationary(job: Job, run: Run, point: Point, here: Derivatives, seen: Assessment) -> Array:
-    """Whether the point passes the stopping test, or is as near to that as the arithmetic allows."""
+    """Whether the point passes the stopping test, or is as near to it as the arithmetic allows."""
     frame, problem = run.frame, run.frame.problem(job)
     if not problem.second_order and run.memory is None:
         return seen.converged

@@ -46,7 +46,9 @@ class Job(eqx.Module):
         """A smooth function often has a `sqrt`, and its steps should not pay for that."""
         return bool(self.kinks - {"sqrt"}) and self.problem.second_order and self.method.factorises
 
-    def differentiate(self, problem: Problem, point: Point, second_order: bool = True) -> Derivatives:
+    def differentiate(
+        self, problem: Problem, point: Point, second_order: bool = True
+    ) -> Derivatives:
         """Calls with the same `second_order` share one compilation."""
         given = (self.algebra, second_order and self.problem.second_order)
         if self.algebra.has_entries:

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._linalg.interface import Derivatives
 from .._problem.arrays import by_precision, largest, scattered
+from .._problem.loops import while_loop
 from .._problem.problem import Point, Problem
 from .job import Job
 
@@ -40,7 +41,9 @@ class Jumps(NamedTuple):
         return jnp.where(largest(step) > 0, tally, self.tally)
 
 
-def is_near_a_kink(job: Job, problem: Problem, point: Point, allowed: Array, wanted: Array) -> Array:
+def is_near_a_kink(
+    job: Job, problem: Problem, point: Point, allowed: Array, wanted: Array
+) -> Array:
     """Whether the Lagrangian's gradient jumps nearby, by more than is `allowed` of it.
 
     Its change across x grows with the distance where it is smooth, and at a kink stays the same.
@@ -52,10 +55,12 @@ def is_near_a_kink(job: Job, problem: Problem, point: Point, allowed: Array, wan
     def add_slope(now: tuple[Array, Array]) -> tuple[Array, Array]:
         index, changes = now
         side, is_far = jnp.where(index % 2 == 0, 1, -1).astype(x.dtype), index >= 2
-        there = job.differentiate(problem, Point(x + side * jnp.where(is_far, 4, 1) * move, point.y))
+        there = job.differentiate(
+            problem, Point(x + side * jnp.where(is_far, 4, 1) * move, point.y)
+        )
         slope = side * (there.gradient + there.pull(point.y))
         return index + 1, changes + jnp.where(jnp.stack([~is_far, is_far])[:, None], slope[None], 0)
 
     first = jnp.int32(0), jnp.zeros((2, x.size), x.dtype)
-    near, far = jnp.abs(lax.while_loop(lambda now: wanted & (now[0] < 4), add_slope, first)[1])
+    near, far = jnp.abs(while_loop(lambda now: wanted & (now[0] < 4), add_slope, first)[1])
     return jnp.any((far < 2 * near) & (near > CLEAR * allowed) & ~box.fixed)

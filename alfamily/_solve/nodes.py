@@ -13,11 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._evaluation.functions import TracedFunctions
 from .._problem.arrays import joined
 from .._problem.layout import namespace
+from .._problem.loops import fori_loop
 from .._problem.problem import Functions, Point, Problem
 from .job import Job
 from .outcome import Outcome
@@ -197,7 +198,7 @@ class _Following:
                 return self.profile(which, x, data, t)[component]
 
             # Two Newton steps make t right to third order, as second derivatives need.
-            return lax.fori_loop(0, 2, lambda _, t: newton_ascent(height, t), t)
+            return fori_loop(0, 2, lambda _, t: newton_ascent(height, t), t)
 
         moved = tuple(
             jax.vmap(jax.vmap(partial(follow, which), (None, 0)))(jnp.arange(len(own)), own)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._problem.arrays import by_precision
+from .._problem.loops import fori_loop
 
 CANDIDATES_PER_PEAK = 4  # a narrow peak can look low on the grid, so more are climbed than kept
 
@@ -82,7 +83,7 @@ def _climb(
         return trials[best], jnp.where((best == 0) | (best == len(offsets)), radius / 2, radius)
 
     moves = int(by_precision(t, double=80, single=40))
-    t, _ = lax.fori_loop(0, moves, move, (t, jnp.asarray(spacing / 2, t.dtype)))
+    t, _ = fori_loop(0, moves, move, (t, jnp.asarray(spacing / 2, t.dtype)))
     return t, height(t)
 
 

@@ -8,9 +8,10 @@ plateau with a rise, bisection finds the edge: a valley may lie between the plat
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._problem.arrays import finite_or_zero, largest, scalar, select
+from .._problem.loops import while_loop
 from .._problem.problem import Point, Problem
 
 # Distances along a ray, where at 1 some variable has moved by its own size.
@@ -51,7 +52,7 @@ class _Walk(NamedTuple):
 def poll(
     problem: Problem, point: Point, level: Level, rays: Array, lengths: Array, tol: Array
 ) -> Poll:
-    """Each row of `rays` is a direction, or zeros for none. All is in the scaled problem's units."""
+    """Each row of `rays` is a direction, or zeros for none. All is in scaled units."""
     x, penalty = point.x, PENALTY * jnp.maximum(1, largest(point.y))
     sizes = jnp.max(jnp.abs(rays / lengths[None]), axis=1)
     rays, order = finite_or_zero(rays / sizes[:, None]), jnp.arange(len(rays), dtype=jnp.int32)
@@ -76,7 +77,7 @@ def poll(
         )
 
     start = Poll(jnp.asarray(False), x, jnp.int32(0)), ray_from(0), first
-    return lax.while_loop(lambda now: ~now[0].has_fallen & (now[1] < len(rays)), try_one, start)[0]
+    return while_loop(lambda now: ~now[0].has_fallen & (now[1] < len(rays)), try_one, start)[0]
 
 
 def _onward(walk: _Walk, is_level: Array) -> tuple[_Walk, Array]:
@@ -86,5 +87,7 @@ def _onward(walk: _Walk, is_level: Array) -> tuple[_Walk, Array]:
     has_risen = high < jnp.inf
     distance = jnp.where(has_risen, (low + high) / 2, STRIDE * low)
     bisections = walk.bisections + has_risen.astype(jnp.int32)
-    goes_on = jnp.where(has_risen, (low > PLATEAU) & (bisections <= BISECTIONS), distance < FARTHEST)
+    goes_on = jnp.where(
+        has_risen, (low > PLATEAU) & (bisections <= BISECTIONS), distance < FARTHEST
+    )
     return _Walk(distance, low, high, bisections), goes_on

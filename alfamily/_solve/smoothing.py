@@ -105,7 +105,9 @@ class Track(NamedTuple):
         return x + jnp.clip(move, -most, most)
 
 
-def sight(problem: Problem, point: Point, here: Derivatives, lengths: Array, tol: Array) -> Sighting:
+def sight(
+    problem: Problem, point: Point, here: Derivatives, lengths: Array, tol: Array
+) -> Sighting:
     """`problem` is rounded off, and `here` is its derivatives."""
     functions: Any = problem.functions
     observe, x, y = functions.evaluation(functions.parts.observe_kinks), point.x, point.y

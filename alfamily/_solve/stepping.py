@@ -118,7 +118,7 @@ def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -
     old, x, violation = run.progress, run.state.point.x, seen.violation
     fall = jnp.where(seen.feasible, old.fun - seen.fun, jnp.abs(old.fun - seen.fun))
     least_fall = jnp.maximum(epsilon(x) ** 0.75 * jnp.abs(seen.fun), run.frame.tol * seen.margin)
-    f_moved = (fall > least_fall) & ~run.frame.restoring
+    f_moved = (fall > least_fall) & seen.finite & ~run.frame.restoring
     less_violation = ~seen.feasible & (violation < 0.99 * old.violation)
     less_error = seen.error < 0.9 * old.error
     is_idle = ~(f_moved | less_violation | less_error)

@@ -21,7 +21,15 @@ from jax import Array
 from .._linalg.interface import Derivatives
 from .._methods.interface import Targets
 from .._problem.arrays import (
- all_finite, by_precision, epsilon, finite_or_zero, joined, largest, scalar, select)
+    all_finite,
+    by_precision,
+    epsilon,
+    finite_or_zero,
+    joined,
+    largest,
+    scalar,
+    select,
+)
 from .._problem.problem import Point, Problem, Scale
 
 UNIT_FREE = 10.0

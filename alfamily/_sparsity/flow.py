@@ -24,7 +24,8 @@ MOST_UNROLLED = 200_000  # operations; the passes of any further loop are not to
 MOST_PASSES = 30  # of such a loop, before all that it carries is taken to mix
 TRIAL = 16  # passes of a long scan, after which sets that grow or are large end the attempt
 _UNCHANGED = frozenset(
-    "copy device_put name optimization_barrier sharding_constraint stop_gradient".split()
+    """alfamily_retype copy device_put name optimization_barrier pvary sharding_constraint
+    stop_gradient""".split()
 )
 
 

@@ -17,6 +17,7 @@ from .._problem.layout import Layout, is_traced
 from .._problem.options import require_positive
 from . import _values
 from ._control import WINDOW, Control, adapt_penalty, smooth
+from ._flax import skip_in_flax
 from ._optimizers import check_surroundings, forgetting, learns_curvature, states_of
 
 
@@ -86,6 +87,7 @@ def constrained(
     if is_traced(proportional_gain) or proportional_gain != 0:
         require_positive("proportional_gain", proportional_gain)
 
+    skip_in_flax(_Constraints)
     examples = _values.as_arrays((ineq, eq))
     constraints = _Constraints(Layout.of(examples[0]), Layout.of(examples[1]), method)
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(examples))
@@ -116,7 +118,7 @@ def constrained(
         **extra: Any,
     ) -> tuple[optax.Updates, ConstrainedState]:
         kinds = (("ineq", ineq, ineq_index, constraints.ineq), ("eq", eq, eq_index, constraints.eq))
-        found = [_values.by_row(_values.read(*kind, dtype), kind[-1].size) for kind in kinds]
+        found = [_values.by_row(_values.read(*kind, dtype), kind[-1].size, state) for kind in kinds]
         values, seen = (jax.lax.stop_gradient(joined(*parts)) for parts in zip(*found, strict=True))
 
         old = state.control

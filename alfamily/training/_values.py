@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._drivers.mesh import replicated
+from .._jaxpr.varying import axes_of
 from .._problem.layout import Layout, flatten, is_numbers
 
 
@@ -28,7 +30,7 @@ def read(name: str, given: Any, index: Any, layout: Layout, dtype: Any) -> Value
             f"The optimiser was built with {name}=, so {name}= must be given here too. If an Optax "
             "wrapper drops it, put that wrapper inside: constrained(wrapper(optimizer), ...)."
         )
-    leaves, structure = jax.tree.flatten(as_arrays(given))
+    leaves, structure = jax.tree.flatten(jax.tree.map(replicated, as_arrays(given)))
     if structure != layout.structure:
         raise ValueError(
             f"{name} has the structure {structure}, but the optimiser was built for "
@@ -53,7 +55,7 @@ def read(name: str, given: Any, index: Any, layout: Layout, dtype: Any) -> Value
 
 def _index_of_each_leaf(index: Any, structure: Any) -> list[Array | None]:
     """One index serves every leaf. A pytree gives each its own, or `None` for a whole leaf."""
-    index = as_arrays(index)
+    index = jax.tree.map(replicated, as_arrays(index))
     if index is None or isinstance(index, Array):
         return [index] * structure.num_leaves
     return structure.flatten_up_to(index)
@@ -68,14 +70,16 @@ def _rows_of(shape: tuple[int, ...], index: Array | None, nowhere: int) -> Array
     return jnp.where((rows >= 0) & (rows < size), rows, nowhere)  # an index out of range is padding
 
 
-def by_row(given: Values, count: int) -> tuple[Array, Array]:
-    """Each row's mean finite value, and whether it has one."""
+def by_row(given: Values, count: int, state: Any) -> tuple[Array, Array]:
+    """Each row's mean finite value, and whether it has one.
+
+    Under `shard_map` the mean is over all the devices that share the optimiser's `state`.
+    """
     seen = jnp.isfinite(given.values)
-    values = jnp.where(seen, given.values, 0)
-    if given.rows is None:
-        return values, seen
-    totals, visits = (
-        jnp.zeros(count, values.dtype).at[given.rows].add(a, mode="drop")
-        for a in (values, seen.astype(values.dtype))
-    )
+    sums = jnp.where(seen, given.values, 0), seen.astype(given.values.dtype)
+    if given.rows is not None:
+        sums = tuple(jnp.zeros(count, a.dtype).at[given.rows].add(a, mode="drop") for a in sums)
+    if sharing := axes_of(sums) - axes_of(state):
+        sums = jax.lax.psum(sums, tuple(sharing))
+    totals, visits = sums
     return totals / jnp.maximum(visits, 1), visits > 0

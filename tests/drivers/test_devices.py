@@ -66,3 +66,31 @@ def test_a_multistart_and_the_matrix_free_path_lower_for_cuda():
     assert_runs_on_a_gpu_alone(
         lambda x: al.minimize(hs71, x, **HS71, linear_algebra="matrix_free").x, jnp.ones(4)
     )
+
+
+@pytest.mark.parametrize(
+    "checks",
+    [
+        "layers(), second_derivatives(), training()",
+        "kinks_and_sweeps(), one_problem_for_all_devices(), shared_data_without_second_derivatives()",
+    ],
+)
+def test_on_the_callers_own_mesh(checks):
+    output_of(python(f"from tests.drivers.sharded import *; {checks}"))
+
+
+def test_a_thread_that_outlives_the_main_one_sweeps_and_factorises():
+    code = """
+    import threading, jax.numpy as jnp, numpy as np, scipy.sparse, alfamily as al
+    from alfamily._linalg.factors import Pivoted
+
+    def work():
+        threading.main_thread().join()
+        f = lambda x, a: jnp.sum((x - a) ** 2)
+        found = al.sweep(f, jnp.zeros(1), args=(jnp.arange(64.0),), compile="all")
+        print(np.allclose(found.x[:, 0], np.arange(64), atol=1e-3))
+        print(Pivoted("amd").factor(scipy.sparse.csc_matrix(np.diag([1.0, -2, 3]))))
+
+    threading.Thread(target=work).start()
+    """
+    assert output_of(python(code)).split() == ["True", "2"]

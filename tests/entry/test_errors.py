@@ -1,8 +1,11 @@
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy.optimize import Bounds
 
 import alfamily as al
@@ -88,3 +91,32 @@ def test_a_warm_start_from_another_problem_is_refused():
         al.minimize(square, np.ones(2), warm_start=earlier)
     with pytest.raises(ValueError, match="its ineq"):
         al.minimize(square, np.ones(4), warm_start=earlier)
+
+
+def test_a_closed_over_ref_is_refused_by_name():
+    centre = jax.new_ref(jnp.ones(2))
+    with pytest.raises(TypeError, match=r"jax\.Ref"):
+        al.minimize(lambda x: square(x - centre[...]), np.zeros(2))
+    with pytest.raises(TypeError, match=r"jax\.Ref"):
+        al.minimize(lambda x, centre: square(x - centre[...]), np.zeros(2), args=(centre,))
+
+
+def test_integers_beyond_32_bits_are_kept_or_refused_unless_unused(dtype):
+    f, start, large = lambda x, a: square(x - a / 1e10), jnp.zeros(1), [10**10, 2 * 10**10]
+    for solve in (partial(al.minimize, x0=jnp.zeros(2)), partial(al.sweep, x0=start)):
+        if dtype == np.float64:
+            assert_allclose(solve(f, args=(large,)).x.ravel(), [1, 2], atol=1e-7)
+        else:
+            with pytest.raises(OverflowError, match="int32"):
+                solve(f, args=(large,))
+    assert al.minimize(lambda x, _: square(x), start, args=(large,)).success
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, jax.jit, jax.checkpoint], ids=["plain", "jit", "remat"]
+)
+def test_an_index_past_the_end_is_solved_as_it_is_evaluated(wrap, dtype):
+    """JAX reads the last entry there, so that one is drawn both to 1 and to 3."""
+    wanted = np.array([0, 1, 3], dtype)
+    f = wrap(lambda x: square(x[np.arange(3)] - wanted))
+    assert_allclose(al.minimize(f, jnp.zeros(2)).x, [0, 2], atol=1e-3)

@@ -32,7 +32,7 @@ def kind_of(dtype):
 
 
 class Program:
-    """`steps` are some of `DRAWS`. Call it on `inputs(lanes)`; it makes the same choices at every call."""
+    """A function of arrays of its `types`. `steps` are some of `DRAWS`, made alike at each call."""
 
     def __init__(self, seed, steps):
         self.seed, self.steps, self.given, self.types = seed, steps, None, []
@@ -120,7 +120,9 @@ class Program:
 def numbers(random, shape, dtype, finite):
     kind, values = kind_of(dtype), random.integers(-4, 6, shape)
     if kind in "bui":
-        return np.asarray(values > 0 if kind == "b" else abs(values) if kind == "u" else values, dtype)
+        return np.asarray(
+            values > 0 if kind == "b" else abs(values) if kind == "u" else values, dtype
+        )
     values = values / 2 + (1j * random.integers(-2, 3, shape) if kind == "c" else 0)
     if kind == "f" and not finite and random.random() < 0.3:
         odd = random.choice([np.inf, -np.inf, np.nan], shape)

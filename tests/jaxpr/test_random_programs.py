@@ -19,7 +19,7 @@ from alfamily._jaxpr.marks import EVALUATION, marked
 from alfamily._jaxpr.numpy_loops import Meter, Shared
 from alfamily._jaxpr.to_numpy import Kind, to_numpy
 from alfamily._jaxpr.vectorise import over_lanes
-from alfamily._jaxpr.walk import aval, bind, every_equation, needed, walk
+from alfamily._jaxpr.walk import bind, every_equation, needed, walk
 from alfamily._native import translation
 from alfamily._native.function import NativeFunction
 from alfamily._native.graph import Unsuited
@@ -31,7 +31,9 @@ SEEDS = range(int(os.environ.get("ALFAMILY_PROGRAMS", 2 * PARTS)))
 
 
 def drawn(seed):
-    return Program(seed, np.random.default_rng(seed // PARTS).permutation(DRAWS)[seed % PARTS :: PARTS])
+    return Program(
+        seed, np.random.default_rng(seed // PARTS).permutation(DRAWS)[seed % PARTS :: PARTS]
+    )
 
 
 @pytest.fixture(params=SEEDS)
@@ -48,7 +50,10 @@ def only(traced, places):
 
 
 def listing(traced, place):
-    return "".join(f"\n{equation}" for equation in jax.make_jaxpr(only(traced, [place]))(*traced.in_avals).eqns[-6:])
+    return "".join(
+        f"\n{equation}"
+        for equation in jax.make_jaxpr(only(traced, [place]))(*traced.in_avals).eqns[-6:]
+    )
 
 
 def assert_alike(found, expected, traced, places):
@@ -98,10 +103,14 @@ def test_numpy_lanes_and_native_code(program):
         def of_taken(*given):
             given = iter(given)
             pairs = zip(program.types, is_taken, strict=True)
-            return only(traced, places)(*(next(given) if own else np.zeros(a.shape, a.dtype) for a, own in pairs))
+            return only(traced, places)(
+                *(next(given) if own else np.zeros(a.shape, a.dtype) for a, own in pairs)
+            )
 
         example = [a[..., 0] for a in taken]
-        return NativeFunction(marked(EVALUATION, of_taken), example, np.dtype("f"), 10**6, False), taken
+        return NativeFunction(
+            marked(EVALUATION, of_taken), example, np.dtype("f"), 10**6, False
+        ), taken
 
     def is_accepted(place):
         try:

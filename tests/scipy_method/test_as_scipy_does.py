@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize, rosen
+from scipy.optimize import LinearConstraint, minimize, rosen
 
 import alfamily as al
 
@@ -70,3 +70,11 @@ def test_differences_find_a_variables_unit():
     result = solve(lambda x: float(rosen(x * [1e6, 1])), [0.0, 0.0])
     assert result.success
     assert_allclose(result.x * [1e6, 1], 1, atol=1e-4)
+
+
+def test_the_inequalities_of_a_mixed_constraint_come_last_as_in_slsqp():
+    """Each multiplier is twice its limit."""
+    mixed = LinearConstraint([[1, 0, 0], [0, 1, 0]], [1, 2], [1, np.inf])
+    rows = [mixed, LinearConstraint([[0, 0, 1]], 3)]
+    found = minimize(lambda x: x @ x, np.full(3, 5.0), constraints=rows, method=al.scipy_method)
+    assert_allclose(found.multipliers, [2, 6, 4], atol=1e-6)

@@ -53,6 +53,13 @@ def least_maximum(A, b):
     return linprog(np.eye(N + 1)[-1], matrix, np.r_[b, -b], bounds=(None, None)).fun
 
 
+def least_tail(A, b):
+    """Of the sum of the 5 largest of `|Ax - b|`, as Rockafellar and Uryasev's linear program."""
+    matrix = np.c_[np.vstack([A, -A]), -np.ones(2 * M), -np.tile(np.eye(M), (2, 1))]
+    limits = [(None, None)] * (N + 1) + [(0, None)] * M
+    return linprog(np.r_[ZERO, 5, np.ones(M)], matrix, np.r_[b, -b], bounds=limits).fun
+
+
 def tracking(u, A, b):
     """The cost of leading a leaky store along b, with a price on each move."""
 
@@ -70,6 +77,7 @@ def shrunk(A, b):
 
 
 EYE, ZERO, STEPS = np.eye(N), np.zeros(N), np.diff(np.eye(N), axis=0)
+KNOTS = np.array([-99.0, 0, 1, 99])
 LEAK = np.tril(0.9 ** np.subtract.outer(np.arange(N), np.arange(N)))
 KINKED = {
     "lasso": Kinked(
@@ -81,6 +89,18 @@ KINKED = {
         lambda A, b: least_with_epigraph(lambda x: 0, both_signs(A, b)),
     ),
     "minimax": Kinked(lambda x, A, b: jnp.max(jnp.abs(A @ x - b)), least_maximum),
+    "sort": Kinked(lambda x, A, b: jnp.sum(jnp.sort(jnp.abs(A @ x - b))[-5:]), least_tail),
+    "top_k": Kinked(lambda x, A, b: jnp.sum(jax.lax.top_k(jnp.abs(A @ x - b), 5)[0]), least_tail),
+    "where": Kinked(
+        lambda x, A, b: jnp.sum(jnp.where((r := A @ x - b) < 0, -r / 4, r)),
+        lambda A, b: least_with_epigraph(lambda x: 0, [(A, b), (-A / 4, -b / 4)]),
+    ),
+    "table": Kinked(
+        lambda x, A, b: jnp.sum(jnp.interp(A @ x - b, KNOTS, jnp.array([99.0, 0, 0.5, 196.5]))),
+        lambda A, b: least_with_epigraph(
+            lambda x: 0, [(-A, -b), (A / 2, b / 2), (2 * A, 2 * b + 1.5)]
+        ),
+    ),
     "hinge": Kinked(
         lambda x, A, b: x @ x / 10 + jnp.sum(jax.nn.relu(A @ x + 1)),
         lambda A, b: least_with_epigraph(lambda x: x @ x / 10, [(A, -np.ones(M)), (0 * A, 0 * b)]),

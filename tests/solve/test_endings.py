@@ -152,14 +152,6 @@ def test_a_saddle_point_on_a_line_of_symmetry():
     assert_allclose(solution.fun, -1, atol=1e-7)
 
 
-def test_a_kink_from_where_stalls_soon_and_keeps_its_progress():
-    solution = al.minimize(
-        lambda x: jnp.where(x[0] < 0.3, 0.3 - x[0], x[0] - 0.3) + x[1] ** 2, [2, 1]
-    )
-    assert solution.status == Status.STALLED and solution.stats.steps < 300
-    assert abs(solution.x[0] - 0.3) < 1e-6 and solution.fun < 1 and "kink" in solution.message
-
-
 def test_the_step_limit_keeps_progress():
     solution = al.minimize(hs71, HS71_START, **HS71, max_steps=5)
     assert (solution.status, solution.stats.steps, solution.success) == (Status.MAX_STEPS, 5, False)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import serialization
 from numpy.testing import assert_allclose, assert_array_equal
 
 import alfamily as al
@@ -174,3 +175,10 @@ def test_a_state_stored_in_format_1_resumes():
     assert stored[1].steps == 3000
     assert_allclose(al.training.multipliers(stored[1]).ineq["caps"], [0.5, 0], atol=1e-2)
     assert_allclose(train(optimizer, stored, np.zeros(10))[0][0], [1, 0.5, -0.5], atol=2e-3)
+
+
+def test_flax_saves_and_restores_the_state():
+    optimizer, blank = constrained(), jnp.zeros(3)
+    trained = train(optimizer, (blank, optimizer.init(blank)), np.zeros(50))[0][1]
+    restored = serialization.from_bytes(optimizer.init(blank), serialization.to_bytes(trained))
+    assert restored.steps == 50 and eqx.tree_equal(jax.tree.map(jnp.asarray, restored), trained)
