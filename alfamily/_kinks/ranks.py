@@ -70,7 +70,7 @@ def leading(descending: Array, widths: Array, axis: int, count: int) -> Array:
     ranks = np.minimum(firsts[:, None] + np.arange(block), count - 1) - starts
 
     def of_vector(a: Array, widths: Array) -> Array:
-        lifts = jax.vmap(_lifts)(a[places], widths[places], ranks).ravel()[:count]
+        lifts = jax.vmap(_lifts)(a[places], widths[places], jnp.asarray(ranks)).ravel()[:count]
         return a[:count] + jnp.diff(lifts, prepend=0)
 
     given = (jnp.moveaxis(each, axis, -1) for each in (descending, widths))

@@ -111,7 +111,9 @@ def _clip(exact: Array, width: Array, a: Array, low: Any, high: Any) -> Rounded:
 
 
 def _interp(equation: JaxprEqn, width: Array, x: Array, *table: Array) -> Rounded:
-    result, places = tables.rounded(lambda x: bind(equation, [x, *table])[0], x, *table[:2], width)
+    result, places = tables.rounded(
+        lambda x: bind(equation, [x, *table])[0], x, table[0], table[1], width
+    )
     return Rounded([result], jnp.broadcast_to(places, width.shape))
 
 

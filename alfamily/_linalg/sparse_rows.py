@@ -40,6 +40,8 @@ def _first_order(algebra: Sparse, problem: Problem, point: Point) -> Derivatives
 
 
 class _WithProducts(WithHessian, ProductHessian):
+    has_finite_hessian = ProductHessian.has_finite_hessian
+
     def __init__(self, first_order: Derivatives, hessian: Operator) -> None:
         super().__init__(first_order)
         self.take_hessian(hessian)
@@ -50,7 +52,7 @@ class _WithProducts(WithHessian, ProductHessian):
         plain = self.first_order.factor(diagonal + smoothed(self._bends), weights, hessian=False)
 
         def smooth_part(v: Array) -> Array:
-            return diagonal * v + self._hessian(v)
+            return diagonal * v + self.hessian_product(v)
 
         def solve(
             a: Array, b: Array, accuracy: Array | float = 0, *, rows_only: bool = False

@@ -44,7 +44,7 @@ def layers():
 
 
 def second_derivatives():
-    """The answer is `(point·shift)²`, so the loss's second derivative is twice the sum of point²."""
+    """The answer is `(point·shift)²`, so the second derivative is twice the sum of point²."""
 
     def loss(shift, points):
         f = lambda x: jnp.sum((x - (points * shift) ** 2) ** 2)

@@ -72,7 +72,8 @@ def test_a_multistart_and_the_matrix_free_path_lower_for_cuda():
     "checks",
     [
         "layers(), second_derivatives(), training()",
-        "kinks_and_sweeps(), one_problem_for_all_devices(), shared_data_without_second_derivatives()",
+        "kinks_and_sweeps(), one_problem_for_all_devices()",
+        "shared_data_without_second_derivatives()",
     ],
 )
 def test_on_the_callers_own_mesh(checks):
