@@ -58,12 +58,18 @@ def _remainder(equation: JaxprEqn) -> Callable:
     return lambda a, b: np.where(b == 0, a, np.fmod(a, b))
 
 
-def _convert(equation: JaxprEqn) -> Callable | None:
-    """XLA takes a float that no integer holds to the nearest one, and NumPy does not."""
+def _convert(equation: JaxprEqn) -> Callable:
     dtype = result_of(equation).dtype
-    if aval(equation.invars[0]).dtype.kind == "f" and dtype.kind in "iu":
-        return None
-    return operator.methodcaller("astype", dtype)
+
+    def saturating(a: np.ndarray) -> np.ndarray:
+        """XLA takes a float that no integer holds to the nearest one, and NaN to zero."""
+        low, high = dtype.type(np.iinfo(dtype).min), dtype.type(np.iinfo(dtype).max)
+        a = a.astype(np.float64)
+        whole = np.where(np.isnan(a), 0, a).astype(dtype)
+        return np.where(a <= low, low, np.where(a >= high, high, whole))
+
+    is_cut = aval(equation.invars[0]).dtype.kind == "f" and dtype.kind in "iu"
+    return saturating if is_cut else operator.methodcaller("astype", dtype)
 
 
 def _integer_power(equation: JaxprEqn) -> Callable:

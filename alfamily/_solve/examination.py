@@ -69,6 +69,7 @@ def examine(
         bound_force=seen.bound_force,
         gradient_is_finite=all_finite(here.gradient),
         status=first_code(statuses, Status.STALLED),
+        is_saddle=descent.curves_down,
         is_on_kink=kinks.is_on_kink,
         scale=frame.scale,
         nodes=frame.nodes,
@@ -84,7 +85,7 @@ def examine(
         move=descent.move * frame.scale.variables,
         kinks=kinks.own,
     )
-    return outcome, findings, Counts.of(values=descent.evaluations)
+    return outcome, findings, descent.counts
 
 
 def _is_stationary(job: Job, run: Run, point: Point, here: Derivatives, seen: Assessment) -> Array:

@@ -62,7 +62,7 @@ def at_kinks(job: Job, run: Run, here: Derivatives, weighted: Point, seen: Asses
         return found._replace(is_on_kink=is_met, allows_verdict=~is_met)
 
     lengths = frame.lengths(weighted.x)
-    own = when(is_met | is_rounded, lambda _: sight(problem, weighted, here, lengths, job.tol), own)
+    own = when(is_met | is_rounded, lambda _: sight(problem, weighted, lengths, job.tol), own)
     feasibility = largest(problem.violations(own.rows / frame.scale.rows))
     is_no_worse, is_within = feasibility <= found.feasibility, jnp.any(own.gaps != 0)
     return AtKinks(

@@ -28,6 +28,8 @@ class Outcome(eqx.Module):
     bound_force: Array
     gradient_is_finite: Array
     status: Array
+    is_saddle: Array
+    """Whether the Hessian curves down, so that a success rests on the run that leaves it."""
     is_on_kink: Array
     scale: Scale
     nodes: tuple[Array, ...]
@@ -47,6 +49,7 @@ class Outcome(eqx.Module):
             bound_force=jnp.zeros_like(start.x),
             gradient_is_finite=jnp.asarray(False),
             status=jnp.int32(Status.MAX_SECONDS),
+            is_saddle=jnp.asarray(False),
             is_on_kink=jnp.asarray(False),
             scale=scale,
             nodes=job.problem.nodes,
@@ -65,7 +68,7 @@ class Outcome(eqx.Module):
         better = select(is_better, new, self)
         # If steps or time ran out before any verdict, that is the ending, whichever point is kept.
         ran_out = (new.status == Status.MAX_STEPS) | (new.status == Status.MAX_SECONDS)
-        ran_out &= better.status == Status.STALLED
+        ran_out &= (better.status == Status.STALLED) | better.is_saddle
         status = jnp.where(ran_out, new.status, better.status)
         is_on_kink = jnp.where(status == Status.CONVERGED, better.is_on_kink, new.is_on_kink)
         return replace(better, status=status, is_on_kink=is_on_kink)

@@ -170,7 +170,7 @@ def _escape(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_fun
     x, is_certain = outcome.point.x, found.does_descend
     length = ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype)
     move = jnp.where(is_certain, found.move, length * _with_more_room(job, x, found.move))
-    # An escape counts as three if the last led no lower, and as none if it is sure to.
+    # An escape counts as three if the last led no lower. After the first, a sure one is free.
     helped = (plan.escapes == 0) | plan.restoring | (outcome.fun < earlier_fun - outcome.margin)
     smoothing = plan.smoothing and plan.smoothing.sparing_ridges(found.kinks)
     return replace(
@@ -202,16 +202,23 @@ def _at_a_kink(job: Job, plan: Plan, outcome: Outcome, found: Findings) -> list[
         smoothing=new,
         track=Track(x, jnp.where(is_solved, old.level, 0)),
     )
-    has_ended = (found.ending == Ending.STALLED) | (found.ending == Ending.STUCK)
-    is_unmet = (outcome.violation > job.tol) & found.feasible_at_nodes & ~plan.restoring
-    is_unmet |= ~found.kinks.is_faithful & (is_solved | has_ended)
-    is_unmet &= new.level > BEYOND_TOL * job.tol
-    goes_on = old.is_wide(job.tol) & (is_solved | has_ended)
-    goes_on |= outcome.is_on_kink & (is_first | is_unmet)
-    goes_on &= (outcome.status == Status.STALLED) & ~found.may_descend
+    return [(_needs_narrowing(job, plan, outcome, found, old, new), narrower)]
+
+
+def _needs_narrowing(
+    job: Job, plan: Plan, outcome: Outcome, found: Findings, old: Smoothing, new: Smoothing
+) -> Array:
+    ending, is_wide = found.ending, old.is_wide(job.tol)
+    is_at_rest = (
+        (ending == Ending.CONVERGED) | (ending == Ending.STALLED) | (ending == Ending.STUCK)
+    )
+    is_violated = (outcome.violation > job.tol) & found.feasible_at_nodes & ~plan.restoring
+    is_too_coarse = is_violated | (is_at_rest & ~found.kinks.is_faithful)
+    is_too_coarse &= new.level > BEYOND_TOL * job.tol
+    is_needed = (is_wide & is_at_rest) | (outcome.is_on_kink & ((old.level == 0) | is_too_coarse))
+    is_needed &= (outcome.status == Status.STALLED) & ~found.may_descend
     # A rounded minimum is below the true one, and may have left the domain of a logarithm.
-    goes_on |= old.is_wide(job.tol) & (found.ending == Ending.NOT_FINITE)
-    return [(goes_on, narrower)]
+    return is_needed | (is_wide & (ending == Ending.NOT_FINITE))
 
 
 def _on_new_nodes(

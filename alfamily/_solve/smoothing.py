@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.interface import Derivatives
 from .._problem.arrays import epsilon, finite_or_zero, largest, scalar, scattered
 from .._problem.box import Box
 from .._problem.problem import Point, Problem
@@ -105,27 +104,26 @@ class Track(NamedTuple):
         return x + jnp.clip(move, -most, most)
 
 
-def sight(
-    problem: Problem, point: Point, here: Derivatives, lengths: Array, tol: Array
-) -> Sighting:
-    """`problem` is rounded off, and `here` is its derivatives."""
+def sight(problem: Problem, point: Point, lengths: Array, tol: Array) -> Sighting:
+    """Look at a problem that is rounded off, at the point and on both sides of it."""
     functions: Any = problem.functions
     observe, x, y = functions.evaluation(functions.parts.observe_kinks), point.x, point.y
     assert problem.scale is not None
     units = problem.scale.variables
 
-    def at(sample: tuple[Array, Array]) -> tuple[Array, Array]:
+    def at(sample: tuple[Array, Array]) -> tuple[Array, ...]:
         move = SPREAD_STEP * sample[1] * lengths * scattered(x, sample[0])
         moved = problem.box.clip(x + jnp.where(problem.box.room(x, move) > abs(move), move, -move))
-        return observe(units * moved, problem.data), problem.lagrangian(moved, y)
+        return observe(units * moved, problem.data), *problem.values(moved)
 
     samples = jnp.array([0, 1, 1, 2, 2], jnp.int32), jnp.array([0, 1, -1, 1, -1], x.dtype)
-    observed, lagrangians = jax.lax.map(at, samples)
+    observed, objectives, rows_seen = jax.lax.map(at, samples)
     gaps = functions.evaluation(_gaps)(problem, point)
     objective, rows = unrounded(problem).values(x)
 
     # A rounded value that feeds a comparison or an index can change f by far more than its gap.
-    error = jnp.abs(objective - here.objective) + jnp.sum(jnp.abs(y * (rows - here.rows)))
+    error = jnp.abs(objective - objectives[0]) + jnp.sum(jnp.abs(y * (rows - rows_seen[0])))
+    lagrangians = objectives + jnp.sum(y[None] * rows_seen, axis=1)
     slope = largest(finite_or_zero(lagrangians[1:] - lagrangians[0])) / SPREAD_STEP
     allowed = UNIT_FREE * tol * slope + ROUNDING * epsilon(x) * jnp.abs(objective)
     is_faithful = jnp.maximum(error, jnp.sum(jnp.abs(gaps))) <= allowed

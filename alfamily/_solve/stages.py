@@ -131,6 +131,8 @@ def _review(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
     outcome, findings, counts = examine(job, run, here, record.outcome, record.plan)
     plan = next_plan(job, record.plan, outcome, findings, record.outcome.fun)
     best = select(record.plan.runs == 0, outcome, record.outcome.or_better(outcome, job.tol))
+    if not job.rounds_kinks:  # the solve ends at any kink, to be done again with it rounded off
+        best = replace(best, is_on_kink=outcome.is_on_kink)
     run = replace(
         run,
         stage=jnp.where(plan.goes_on, jnp.int32(Stage.SURVEY), jnp.int32(Stage.DONE)),

@@ -208,10 +208,11 @@ def choices(p):
     a = p.some(REAL, least_size=1)
     cases = [p.array(a.shape, a.dtype) for _ in range(p.integer(1, 3))]
     which = jnp.clip(p.array(p.choice([a.shape, ()]), np.dtype("int32")), 0, len(cases) - 1)
+    low, high = lax.stop_gradient((p.like(a), p.like(a)))  # JAX fails on the slope in a scalar one
     return [
         lax.select_n(which, *cases),
         lax.select_n(p.array(p.choice([a.shape, ()]), np.dtype(bool)), a, cases[0]),
-        [] if a.dtype == bool else lax.clamp(p.like(a), a, p.like(a)),
+        [] if a.dtype == bool else lax.clamp(low, a, high),
     ]
 
 

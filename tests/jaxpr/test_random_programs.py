@@ -164,7 +164,7 @@ def test_the_programs_hold_every_operation_that_has_a_rule():
     used = {e.primitive.name for each in programs for e in every_equation(each) if is_known(e)}
     tables = (numpy_rules.RULES, numpy_indexing.RULES, lane_rules.RULES, rules.RULES)
     missing = set().union(*tables, translation.TESTED) - used
-    assert missing <= ({"add_any"} if hasattr(lax, "stack") else {"add_any", "stack", "unstack"})
+    assert missing == {"add_any"}  # which only a derivative has, as in the test of patterns
 
 
 def test_a_parameter_that_a_later_jax_adds_is_refused():

@@ -51,11 +51,11 @@ def test_a_process_that_kept_a_pivoted_factor_ends_without_a_word():
     """The module is imported alone, since beside JAX it is not always freed at exit."""
     code = """
 from scipy.sparse import identity
-from factors import Pivoted
+from _linalg.factors import Pivoted
 kept = Pivoted("amd")
 assert kept.factor(identity(3, format="csc")) == 3
 """
-    home = ROOT / "alfamily" / "_linalg"
+    home = ROOT / "alfamily"
     command = [sys.executable, "-c", code]
     ended = subprocess.run(command, capture_output=True, cwd=home, check=True, timeout=300)
     assert not ended.stderr

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
+from scipy.stats import gamma
 
 import alfamily as al
 from tests.problems import DRIVERS, solve_from
@@ -191,3 +192,28 @@ def test_a_stall_short_of_the_answer_is_no_success(dtype):
     """The slope is wrong by a constant, so at the start it points uphill."""
     f = lambda x: jnp.sum((x - 1) ** 2 + 3 * (x - lax.stop_gradient(x)))
     assert al.minimize(f, jnp.zeros(2)).status == al.Status.STALLED
+
+
+def test_a_maximum_is_no_success_if_there_are_no_steps_to_leave_it():
+    circle = lambda x: x @ x - 1
+    found = al.minimize(lambda x: x[0], [1, 0], eq=circle)
+    assert found.success and abs(found.fun + 1) < 1e-7
+    for steps in range(1, int(found.stats.steps)):
+        cut_short = al.minimize(lambda x: x[0], [1, 0], eq=circle, max_steps=steps)
+        assert not cut_short.success or cut_short.fun < -0.99
+
+
+def test_noise_along_a_flat_direction_is_no_fall(dtype):
+    """Only the sum of the last two variables matters, and the terms of f cancel to 1 in 10,000."""
+    sample = np.random.default_rng(2).gamma(1780, 1 / 1385, (8, 200))
+
+    def f(p, sample):
+        shape, rate = p[0], p[1] + p[2]
+        logs = shape * jnp.log(rate) - lax.lgamma(shape) + (shape - 1) * jnp.log(sample)
+        return jnp.sum(rate * sample - logs)
+
+    found = al.sweep(f, jnp.ones(3), args=(sample,), bounds=(0, 1e4))
+    assert found.success.all()
+    assert_allclose(
+        found.x[:, 0], [gamma.fit(each, floc=0)[0] for each in sample], rtol=20 * close(dtype)
+    )
