@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .._jaxpr.modes import is_inexact
 from .._jaxpr.numpy_rules import matrix_axes, result_of
 from .._jaxpr.walk import aval, bind
 from .sets import FIXED, ID, MOST_WORK, ZERO, Sets
@@ -45,7 +46,9 @@ def _product(sets: Sets, _: JaxprEqn, a: Value, b: Value) -> np.ndarray:
     return np.where(np.minimum(a.ids, b.ids) == ZERO, ID(ZERO), sets.union(a.ids, b.ids))
 
 
-def _quotient(sets: Sets, _: JaxprEqn, a: Value, b: Value) -> np.ndarray:
+def _quotient(sets: Sets, equation: JaxprEqn, a: Value, b: Value) -> np.ndarray | None:
+    if not is_inexact(result_of(equation)):  # among integers, XLA takes 0/0 for -1
+        return None
     return np.where(a.ids == ZERO, ID(ZERO), sets.union(a.ids, b.ids))
 
 

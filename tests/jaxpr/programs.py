@@ -153,7 +153,14 @@ entrywise("eq ne", ANY, 2)
 entrywise("ge gt le lt max min", REAL, 2)
 entrywise("bitwise_and bitwise_or bitwise_xor", "biu", 2)
 entrywise("shift_right_logical", "iuu", 2)
-entrywise("div rem", "ffiiu", 2, is_exact=False)
+
+
+@draws
+def quotients(p):
+    """Without the barrier, the XLA of JAX 0.10.0 crashes as it folds a division by zero."""
+    a = p.some("ffiiu")
+    divisor = lax.optimization_barrier(p.like(a))
+    return p.rounded(lax.div(a, divisor)), lax.rem(a, divisor)
 
 
 @draws

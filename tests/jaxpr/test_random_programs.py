@@ -95,22 +95,16 @@ def test_numpy_lanes_and_native_code(program):
     found = jax.jit(over_lanes(lambda _, own: program(*own), LANES, innermost=True))(None, inputs)
     assert_alike(found, expected, traced, places)
 
+    # Native code takes only the inputs whose dtypes it has, and refuses what reads any other.
+    taken = {k: a for k, a in enumerate(inputs) if a.dtype in translation.DTYPES}
+
     def native(places):
-        """It takes only the inputs of the dtypes that it has."""
-        is_taken = [a.dtype in translation.DTYPES for a in inputs]
-        taken = [a for a, own in zip(inputs, is_taken, strict=True) if own]
+        def of_taken(given):
+            others = (lax.optimization_barrier(a[..., 0]) for a in inputs)
+            return only(traced, places)(*(given.get(k, a) for k, a in enumerate(others)))
 
-        def of_taken(*given):
-            given = iter(given)
-            pairs = zip(program.types, is_taken, strict=True)
-            return only(traced, places)(
-                *(next(given) if own else np.zeros(a.shape, a.dtype) for a, own in pairs)
-            )
-
-        example = [a[..., 0] for a in taken]
-        return NativeFunction(
-            marked(EVALUATION, of_taken), example, np.dtype("f"), 10**6, False
-        ), taken
+        example = ({k: a[..., 0] for k, a in taken.items()},)
+        return NativeFunction(marked(EVALUATION, of_taken), example, np.dtype("f"), 10**6, False)
 
     def is_accepted(place):
         try:
@@ -121,8 +115,7 @@ def test_numpy_lanes_and_native_code(program):
 
     accepted = list(filter(is_accepted, places))
     assert len(accepted) > len(places) / 10
-    function, taken = native(accepted)
-    found = jax.jit(jax.vmap(function, -1, -1))(*taken)
+    found = jax.jit(jax.vmap(native(accepted), -1, -1))(taken)
     assert_alike(found, [expected[k] for k in accepted], traced, accepted)
 
 
