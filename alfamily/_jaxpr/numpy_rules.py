@@ -111,9 +111,10 @@ def _reduction(combine: np.ufunc) -> Rule:
         axes, dtype = equation.params["axes"], result_of(equation).dtype
         if aval(equation.invars[0]).size or combine.identity is not None:
             return lambda a: combine.reduce(a, axes, dtype)
-        ends = (
-            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        )
+        if dtype.kind in "iu":
+            ends = np.iinfo(dtype).min, np.iinfo(dtype).max
+        else:
+            ends = (-np.inf, np.inf) if dtype.kind == "f" else (False, True)
         return lambda a: combine.reduce(a, axes, initial=ends[combine is np.minimum])
 
     return rule

@@ -206,7 +206,9 @@ def bits(p):
 def rounding(p):
     a = p.some("f")
     exponent = p.choice([jnp.finfo(a.dtype).nexp] * 3 + [3])
-    shorter = lax.reduce_precision(a, exponent, p.choice([0, 1, 2, 60]))
+    mantissa = p.choice([0, 1, 2, 60])
+    # With no mantissa, XLA's two code generators disagree on whether a NaN stays one.
+    shorter = lax.reduce_precision(a if mantissa else jnp.nan_to_num(a), exponent, mantissa)
     return shorter, lax.round(a, p.choice(list(lax.RoundingMethod)))
 
 

@@ -100,7 +100,7 @@ def test_numpy_lanes_and_native_code(program):
 
     def native(places):
         def of_taken(given):
-            others = (lax.optimization_barrier(a[..., 0]) for a in inputs)
+            others = (lax.optimization_barrier(jnp.zeros_like(a)) for a in program.types)
             return only(traced, places)(*(given.get(k, a) for k, a in enumerate(others)))
 
         example = ({k: a[..., 0] for k, a in taken.items()},)
