@@ -40,11 +40,12 @@ def _first_order(algebra: Sparse, problem: Problem, point: Point) -> Derivatives
 
 
 class _WithProducts(WithHessian, ProductHessian):
-    has_finite_hessian = ProductHessian.has_finite_hessian
-
     def __init__(self, first_order: Derivatives, hessian: Operator) -> None:
         super().__init__(first_order)
         self.take_hessian(hessian)
+
+    def has_finite_hessian(self) -> Array:
+        return ProductHessian.has_finite_hessian(self)
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         if not hessian:
