@@ -36,7 +36,7 @@ _READ = {
     "reduce_precision": "exponent_bits mantissa_bits",
     "reduce_window_sum": "window_dimensions window_strides padding base_dilation window_dilation",
     "reshape": "new_sizes dimensions",
-    "reshard": "dst_sharding concrete_mesh",
+    "reshard": "dst_sharding concrete_mesh reduction_order",
     "rev squeeze": "dimensions",
     "round": "rounding_method",
     "scan": "jaxpr length reverse num_consts num_carry ft_in ft_out linear _split_transpose",
