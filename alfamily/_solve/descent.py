@@ -53,9 +53,11 @@ def find_descent(
     frame, problem, x = run.frame, run.frame.problem(job), point.x
     slope = here.gradient + here.pull(point.y)
     if problem.second_order:
-        soft = softest(problem, point, here, frame.restoring, wanted)
+        soft, probes = softest(problem, point, here, frame.restoring, wanted), jnp.asarray(False)
     else:
-        soft = _without_curvature(job, run, point, seen.targets.stationarity, wanted)
+        allowed = seen.targets.stationarity
+        probes = wanted & jnp.any(_slope_terms(here, point.y) < allowed)
+        soft = _without_curvature(job, run, point, allowed, probes)
 
     is_rough = bool(job.kinks or job.rough) | ~here.has_finite_hessian()
     across = jnp.where(soft.is_flat | is_rough, soft.direction, 0)
@@ -74,7 +76,6 @@ def find_descent(
     inward = jnp.where(frame.restoring, 0, _off_flat_bounds(problem.box, x, slope, here))
     direction = jnp.where(jnp.any(inward != 0), inward, scattered(x))
     direction = jnp.where(soft.curves_down, soft.direction, direction)
-    probes = (wanted & (not problem.second_order)).astype(jnp.int32)
     return Descent(
         is_possible=polled.has_fallen
         | soft.curves_down
@@ -83,7 +84,7 @@ def find_descent(
         is_certain=polled.has_fallen,
         move=jnp.where(polled.has_fallen, polled.x - x, direction),
         margin=level.margin,
-        counts=Counts.of(polled.evaluations + probes, probes),
+        counts=Counts.of(values=polled.evaluations) + Counts.of(probes, probes),
     )
 
 
@@ -93,12 +94,16 @@ def _without_curvature(job: Job, run: Run, point: Point, allowed: Array, wanted:
 
     def terms_nearby(_: Array) -> Array:
         moved = problem.box.clip_strictly(x + PROBE * lengths * scattered(x))
-        there = job.differentiate(problem, Point(moved, point.y))
-        return jnp.maximum(jnp.abs(there.gradient), there.column_sizes(point.y))
+        return _slope_terms(job.differentiate(problem, Point(moved, point.y)), point.y)
 
     is_flat = (when(wanted, terms_nearby, allowed) < allowed) & ~problem.box.fixed
     direction = jnp.where(jnp.any(is_flat), jnp.where(is_flat, -x, 0), scattered(x) * lengths)
     return Softest(direction, jnp.any(is_flat), jnp.asarray(False))
+
+
+def _slope_terms(here: Derivatives, y: Array) -> Array:
+    """The largest term in each entry of the Lagrangian's gradient."""
+    return jnp.maximum(jnp.abs(here.gradient), here.column_sizes(y))
 
 
 def _off_flat_bounds(box: Box, x: Array, slope: Array, here: Derivatives) -> Array:
