@@ -12,12 +12,13 @@ from jax.sharding import Mesh
 
 from .._native.fallback import native_or_portable
 from .._native.graph import Unsuited
+from .._problem.loops import replicated
 from .._solve.stages import Solve
 from . import compiler, native, sizes, threads
 from .batches import Batch, Results, merged
 from .clock import MOST_TURNS, Clock, Pace, call, in_slices
 from .lanes import Form, Lanes
-from .mesh import over_mesh, place, replicated, without_mesh
+from .mesh import over_mesh, place, without_mesh
 from .solver import Inputs, Solver
 
 LONG_BATCH = 100_000  # starts, whose results take about as much memory as compiling did

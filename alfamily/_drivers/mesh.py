@@ -115,14 +115,6 @@ def without_mesh(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, jax.Array) else leaf
 
 
-def replicated(leaf: Any) -> Any:
-    """An array that is split over explicit axes cannot be dealt out by index."""
-    sharding = jax.typeof(leaf).sharding
-    if not any(sharding.spec):
-        return leaf
-    return jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
-
-
 def place(tree: Any, mesh: Mesh, split: bool) -> Any:
     """Host arrays, which every process holds alike, as arrays on the whole mesh."""
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if split else PartitionSpec())

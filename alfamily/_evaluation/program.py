@@ -29,6 +29,7 @@ class Program:
     def __init__(
         self, function: Callable, inputs: tuple, arrays: Sequence, constants: list, axes: Axes
     ) -> None:
+        # A new function each time, too: JAX would reuse an earlier trace of the same object.
         def on_each_device(*given: Any) -> Any:
             return function(*(recall(a, axes) for a in given[:-1]), given[-1])
 

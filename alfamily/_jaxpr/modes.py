@@ -83,7 +83,7 @@ def by_forward_passes(function: Callable) -> Callable:
     """
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        varied = tuple(k for k, t in enumerate(tangents) if _varies(t))
+        varied = tuple(_varied(tangents))
 
         def twice(*given: Array) -> tuple[list, Any]:
             values = function(*given)
@@ -106,19 +106,23 @@ def by_forward_passes(function: Callable) -> Callable:
     return wrapped
 
 
+def _jvp(function: Callable, primals: tuple, varied: dict[int, Array]) -> tuple[Any, Any]:
+    """In only those arguments that have a tangent in `varied`, which is keyed by their places."""
+
+    def of_varied(own: dict) -> Any:
+        return function(*(own.get(k, a) for k, a in enumerate(primals)))
+
+    return jax.jvp(of_varied, ({k: primals[k] for k in varied},), (varied,))
+
+
+def _varied(tangents: tuple) -> dict[int, Array]:
+    return {k: t for k, t in enumerate(tangents) if _varies(t)}
+
+
 def differentiated_as(function: Callable, stand_in: Callable) -> Callable:
     """The function of arrays. `stand_in` computes the same, and is traced only for a derivative."""
-
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        varied = {k: t for k, t in enumerate(tangents) if _varies(t)}
-
-        def of_varied(own: dict) -> Any:
-            return stand_in(*(own.get(k, a) for k, a in enumerate(primals)))
-
-        return jax.jvp(of_varied, ({k: primals[k] for k in varied},), (varied,))
-
     wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(rule, symbolic_zeros=True)
+    wrapped.defjvp(lambda primals, t: _jvp(stand_in, primals, _varied(t)), symbolic_zeros=True)
     return wrapped
 
 
@@ -127,16 +131,10 @@ def keeping_nothing(function: Callable) -> Callable:
 
     `jax.checkpoint` alone does that for first derivatives only.
     """
+    change = jax.checkpoint(lambda *given: _jvp(function, *given)[1], prevent_cse=False)
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        def change(primals: tuple, varied: dict) -> Any:
-            def of_varied(own: dict) -> Any:
-                return function(*(own.get(k, a) for k, a in enumerate(primals)))
-
-            return jax.jvp(of_varied, ({k: primals[k] for k in varied},), (varied,))[1]
-
-        varied = {k: t for k, t in enumerate(tangents) if _varies(t)}
-        return wrapped(*primals), jax.checkpoint(change, prevent_cse=False)(primals, varied)
+        return wrapped(*primals), change(primals, _varied(tangents))
 
     wrapped = jax.custom_jvp(lambda *given: function(*given))
     wrapped.defjvp(rule, symbolic_zeros=True)

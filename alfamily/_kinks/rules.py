@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from .._jaxpr.forms import is_known
 from .._jaxpr.modes import is_jaxs_own
 from .._jaxpr.walk import aval, bind, callee
 from . import ranks, tables
@@ -50,8 +51,8 @@ def _has_known_form(name: str, equation: JaxprEqn, varies: Sequence[bool]) -> bo
     match name:
         case "select_n":
             return varies[0] and aval(equation.invars[0]).dtype == bool
-        case "sort":
-            return len(varies) == 1
+        case "sort" | "top_k" | "reduce_max" | "reduce_min":
+            return len(varies) == 1 and is_known(equation)
         case "svd" | "_eigh":  # rounded values would not match their vectors
             return len(equation.outvars) == 1
         case "_interp":

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem.arrays import by_precision, finite_or_zero
+from .._problem.arrays import by_precision, finite_or_zero, largest
 from .._problem.problem import Point, Problem
 from .quasi_newton import LimitedModel, Model
 
@@ -68,6 +68,14 @@ class Derivatives(ABC):
     def bends(self) -> Array:
         """The largest `|H_ij|` in each row, or an estimate of it."""
         return self.hessian_sizes(jnp.ones_like(self.gradient))
+
+    def gradient_terms(self, y: Array) -> Array:
+        """The largest term in each entry of the Lagrangian's gradient."""
+        return jnp.maximum(jnp.abs(self.gradient), self.column_sizes(y))
+
+    def quadratic_terms(self, x: Array) -> Array:
+        """The size of the terms that may cancel inside f, as its curvature shows them."""
+        return largest(self.bends() * x**2)
 
     def if_wanted(self, is_wanted: Callable[[], Array], compute: Callable[[], Array]) -> Array:
         """`compute()`, which uses H. Where that is dear and is not wanted, it may be zeros."""

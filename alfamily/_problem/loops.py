@@ -19,6 +19,14 @@ def on_the_mesh(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: jax.sharding.reshard(a, jax.P()), tree)
 
 
+def replicated(array: Any) -> Any:
+    """Whole on each device. One that is split over explicit axes cannot be indexed freely."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, jax.NamedSharding(sharding.mesh, jax.P()))
+
+
 def while_loop(goes_on: Callable[[Tree], Any], body: Callable[[Tree], Tree], first: Tree) -> Tree:
     return lax.while_loop(goes_on, body, on_the_mesh(first))
 

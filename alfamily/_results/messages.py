@@ -82,11 +82,10 @@ def _unfinished(solution: "Solution", status: Status, tol: float) -> str:
         text += f" The point is not feasible. {_worst(solution)}"
     else:
         text += f" The point is feasible, with stationarity {float(residuals.stationarity):.1e}."
-    if (names := rough.from_bits(int(solution._rough))) and (
-        status == Status.STALLED or steps >= 100
-    ):
+    has_struggled = status == Status.STALLED or steps >= 100
+    if has_struggled and (names := rough.from_bits(int(solution._rough))):
         text += _ROUGH.format(", ".join(names))
-    if solution.fun.dtype == np.float32 and (status == Status.STALLED or steps >= 100):
+    if has_struggled and solution.fun.dtype == np.float32:
         text += _TRY_FLOAT64
     if solution.stats.linear_algebra == "matrix_free":
         text += _TRY_SPARSE

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives
-from .._problem.arrays import by_precision, epsilon, largest, scattered, when
+from .._problem.arrays import by_precision, epsilon, scattered, when
 from .._problem.box import Box
 from .._problem.counts import Counts
 from .._problem.problem import Point
@@ -20,7 +20,6 @@ from .curvature import Softest, softest
 from .job import Job
 from .kinks import AtKinks
 from .poll import Level, poll
-from .recovery import Plan
 from .run import Run
 from .scaling import PROBE
 from .stopping import CANCELLATION, Assessment
@@ -42,7 +41,6 @@ class Descent(NamedTuple):
 def find_descent(
     job: Job,
     run: Run,
-    plan: Plan,
     point: Point,
     here: Derivatives,
     seen: Assessment,
@@ -56,7 +54,7 @@ def find_descent(
         soft, probes = softest(problem, point, here, frame.restoring, wanted), jnp.asarray(False)
     else:
         allowed = seen.targets.stationarity
-        probes = wanted & jnp.any(_slope_terms(here, point.y) < allowed)
+        probes = wanted & jnp.any(here.gradient_terms(point.y) < allowed)
         soft = _without_curvature(job, run, point, allowed, probes)
 
     is_rough = bool(job.kinks or job.rough) | ~here.has_finite_hessian()
@@ -68,18 +66,11 @@ def find_descent(
     level = _level(run, point, here, seen, kinks)
     polled = poll(kinks.problem, point, level, rays, frame.lengths(x), job.tol)
 
-    if run.memory is None:
-        is_unknown = ~here.has_finite_hessian()
-    else:  # with no step taken, a maximum would look just the same to the model
-        is_unknown = (plan.distance == 1) & (run.tally.steps == 0)
-    is_in_doubt = (is_unknown & (plan.escapes == 0)) | jnp.any(kinks.own.gaps < 0)
     inward = jnp.where(frame.restoring, 0, _off_flat_bounds(problem.box, x, slope, here))
     direction = jnp.where(jnp.any(inward != 0), inward, scattered(x))
     direction = jnp.where(soft.curves_down, soft.direction, direction)
     return Descent(
-        is_possible=polled.has_fallen
-        | soft.curves_down
-        | (wanted & (is_in_doubt | jnp.any(inward != 0))),
+        is_possible=polled.has_fallen | soft.curves_down | (wanted & jnp.any(inward != 0)),
         curves_down=soft.curves_down,
         is_certain=polled.has_fallen,
         move=jnp.where(polled.has_fallen, polled.x - x, direction),
@@ -94,16 +85,11 @@ def _without_curvature(job: Job, run: Run, point: Point, allowed: Array, wanted:
 
     def terms_nearby(_: Array) -> Array:
         moved = problem.box.clip_strictly(x + PROBE * lengths * scattered(x))
-        return _slope_terms(job.differentiate(problem, Point(moved, point.y)), point.y)
+        return job.differentiate(problem, Point(moved, point.y)).gradient_terms(point.y)
 
     is_flat = (when(wanted, terms_nearby, allowed) < allowed) & ~problem.box.fixed
     direction = jnp.where(jnp.any(is_flat), jnp.where(is_flat, -x, 0), scattered(x) * lengths)
     return Softest(direction, jnp.any(is_flat), jnp.asarray(False))
-
-
-def _slope_terms(here: Derivatives, y: Array) -> Array:
-    """The largest term in each entry of the Lagrangian's gradient."""
-    return jnp.maximum(jnp.abs(here.gradient), here.column_sizes(y))
 
 
 def _off_flat_bounds(box: Box, x: Array, slope: Array, here: Derivatives) -> Array:
@@ -120,9 +106,8 @@ def _level(run: Run, point: Point, here: Derivatives, seen: Assessment, kinks: A
     at_bounds = force * jnp.where(force != 0, problem.box.room(point.x, -force), 0)
     gaps = sum(jnp.sum(jnp.abs(each)) for each in (point.y * own.rows, at_bounds, own.gaps))
     violation = jnp.sum(jnp.abs(problem.violations(own.rows)))
-    # The terms that cancel inside f show in its curvature, unless that is a rounded kink's.
-    terms = jnp.abs(own.objective) + jnp.where(
-        run.frame.is_rounded, 0, largest(here.bends() * point.x**2)
-    )
+    # The curvature of a rounded kink is no sign of large terms.
+    terms = jnp.where(run.frame.is_rounded, 0, here.quadratic_terms(point.x))
+    terms += jnp.abs(own.objective)
     margin = seen.margin * scale.objective + gaps + CANCELLATION * epsilon(terms) * terms
     return Level(own.objective, violation, margin, seen.targets.stationarity)

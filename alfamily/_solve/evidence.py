@@ -22,8 +22,8 @@ def is_plateau(
     """
     assert problem.scale is not None
     move = jnp.abs(other_x - point.x)
-    slopes = jnp.maximum(jnp.abs(here.gradient), here.column_sizes(point.y))
-    change = move * (slopes + here.hessian_sizes(move)) / problem.scale.objective
+    slopes = here.gradient_terms(point.y) + here.hessian_sizes(move)
+    change = move * slopes / problem.scale.objective
     is_flat = (move > FAR * jnp.maximum(1, jnp.abs(point.x))) & (change < FLAT * fall)
     return (fall > UNIT_FREE * seen.margin) & jnp.any(is_flat)
 

@@ -47,7 +47,14 @@ def examine(
     is_stuck = frame.restoring & ~seen.feasible & seen.finite
     is_stuck &= is_least_violation(problem, point.x, here, job.tol)
     is_optimal, is_stuck = is_optimal & kinks.allows_verdict, is_stuck & kinks.allows_verdict
-    descent = find_descent(job, run, plan, weighted, here, seen, kinks, is_optimal | is_stuck)
+    is_unseen = ~here.has_finite_hessian()
+    if run.memory is not None:  # with no step taken, a maximum would look the same to the model
+        is_unseen = (plan.distance == 1) & (run.tally.steps == 0)
+    is_in_doubt = (is_unseen & (plan.escapes == 0)) | jnp.any(kinks.own.gaps < 0)
+    descent = find_descent(job, run, weighted, here, seen, kinks, is_optimal | is_stuck)
+    descent = descent._replace(
+        is_possible=descent.is_possible | ((is_optimal | is_stuck) & is_in_doubt)
+    )
 
     is_far = frame.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, seen.fun)
     is_far &= seen.fun < 0  # x may also run off where f only nears a floor, as a sum of squares can
@@ -80,9 +87,7 @@ def examine(
         has_values=all_finite(here.objective, here.rows),
         feasible_at_nodes=seen.feasible,
         scaled_violation=largest(problem.violations(here.rows)),
-        may_descend=descent.is_possible,
-        does_descend=descent.is_certain,
-        move=descent.move * frame.scale.variables,
+        descent=descent,
         kinks=kinks.own,
     )
     return outcome, findings, descent.counts

@@ -26,6 +26,7 @@ from jax import Array
 from .._problem.arrays import by_precision, scalar, scattered, select
 from .._problem.problem import Point
 from . import nodes
+from .descent import Descent
 from .job import Job, Origin
 from .outcome import Outcome
 from .run import Ending
@@ -105,10 +106,7 @@ class Findings(NamedTuple):
     has_values: Array
     feasible_at_nodes: Array
     scaled_violation: Array
-    may_descend: Array
-    does_descend: Array
-    move: Array
-    """These three are those of a `Descent`, in the user's units."""
+    descent: Descent
     kinks: Sighting
 
 
@@ -147,7 +145,7 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
         (ran_out, stop),
         *_at_a_kink(job, plan, outcome, found),
         (ending == Ending.NOT_FINITE, stop),
-        (found.may_descend & (plan.escapes < MOST_ESCAPES), escape),
+        (found.descent.is_possible & (plan.escapes < MOST_ESCAPES), escape),
         ((outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED), stop),
         (ending == Ending.DUE, renew),
         (ending == Ending.LOST, replace(resume, distance=scalar(WARM, x))),
@@ -167,9 +165,10 @@ def next_plan(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_f
 
 def _escape(job: Job, plan: Plan, outcome: Outcome, found: Findings, earlier_fun: Array) -> Plan:
     """It starts on the user's own functions, since the kinks where it goes are other ones."""
-    x, is_certain = outcome.point.x, found.does_descend
+    x, is_certain = outcome.point.x, found.descent.is_certain
+    move = found.descent.move * outcome.scale.variables
     length = ESCAPE_LENGTH * 0.5 ** plan.escapes.astype(x.dtype)
-    move = jnp.where(is_certain, found.move, length * _with_more_room(job, x, found.move))
+    move = jnp.where(is_certain, move, length * _with_more_room(job, x, move))
     # An escape counts as three if the last led no lower. After the first, a sure one is free.
     helped = (plan.escapes == 0) | plan.restoring | (outcome.fun < earlier_fun - outcome.margin)
     smoothing = plan.smoothing and plan.smoothing.sparing_ridges(found.kinks)
@@ -216,7 +215,7 @@ def _needs_narrowing(
     is_too_coarse = is_violated | (is_at_rest & ~found.kinks.is_faithful)
     is_too_coarse &= new.level > BEYOND_TOL * job.tol
     is_needed = (is_wide & is_at_rest) | (outcome.is_on_kink & ((old.level == 0) | is_too_coarse))
-    is_needed &= (outcome.status == Status.STALLED) & ~found.may_descend
+    is_needed &= (outcome.status == Status.STALLED) & ~found.descent.is_possible
     # A rounded minimum is below the true one, and may have left the domain of a logarithm.
     return is_needed | (is_wide & (ending == Ending.NOT_FINITE))
 

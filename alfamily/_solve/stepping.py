@@ -127,7 +127,7 @@ def _progress(problem: Problem, run: Run, here: Derivatives, seen: Assessment) -
     stuck = ~seen.feasible & (run.frame.restoring | f_is_outweighed)
     stuck &= violation_slope(problem, x, here) <= run.frame.tol**0.75
     return Progress(
-        fun=jnp.where(f_moved, seen.fun, jnp.maximum(seen.fun, old.fun)),
+        fun=jnp.where(is_idle, old.fun, seen.fun),
         violation=jnp.where(less_violation, violation, old.violation),
         error=jnp.where(less_error, seen.error, old.error),
         idle=jnp.where(is_idle, old.idle + 1, 0),

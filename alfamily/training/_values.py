@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._drivers.mesh import replicated
 from .._jaxpr.varying import axes_of
 from .._problem.layout import Layout, flatten, is_numbers
+from .._problem.loops import replicated
 
 
 class Values(NamedTuple):

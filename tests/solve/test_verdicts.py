@@ -79,7 +79,8 @@ def test_a_kink_that_cannot_be_rounded_off_is_named_and_the_best_point_kept(dtyp
         return lax.while_loop(lambda now: now[0] < 1, again, (0, x[0] - 0.3))[1] + x[1] ** 2
 
     found = al.minimize(f, jnp.array([2.0, 1]), history=True)
-    assert not found.success and "rounded off, in: abs." in found.message
+    assert found.status == al.Status.STALLED and found.stats.steps < 300
+    assert "rounded off, in: abs." in found.message
     assert abs(found.x[0] - 0.3) < close(dtype) and found.fun <= np.nanmin(found.history.fun) + 1e-3
     al.save(tmp_path / "found", found)
     assert al.load(tmp_path / "found").message == found.message

@@ -113,7 +113,7 @@ def shows_noise(merit: Merit, trial: Trial) -> Array:
     """
     x, here = merit.at.x, merit.here
     is_near = jnp.all(jnp.abs(trial.x - x) <= HARDLY * epsilon(x) * jnp.abs(x))
-    terms = jnp.abs(here.objective) + largest(here.bends() * x**2)
+    terms = jnp.abs(here.objective) + here.quadratic_terms(x)
     is_small = trial.merit_change <= HARDLY * epsilon(x) * terms
     return is_near & is_small & (trial.merit_change > jnp.abs(trial.slope)) & (trial.length < 1)
 
