@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import alfamily as al
-from alfamily._drivers import native, solver
-from alfamily._evaluation.cache import Cache
+from alfamily._backends import algorithm as solver
+from alfamily._backends import native
+from alfamily._compiler.cache import Cache
 from alfamily._linalg.dense import Dense
 from alfamily._methods.interface import Start, Targets
 from alfamily._problem.box import Box

@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._evaluation.cache import Cache
-from .._evaluation.functions import TracedFunctions
-from .._evaluation.sparsity import Sparsity
-from .._jaxpr.signature import content
+from .._compiler.cache import Cache
+from .._compiler.jaxpr.signature import content
+from .._compiler.sparsity.sets import TooDense
 from .._linalg.choice import choose_algebra
 from .._linalg.interface import Algebra
 from .._problem.box import Box
 from .._problem.layout import is_traced
 from .._problem.problem import Problem
-from .._solve import nodes
-from .._sparsity.sets import TooDense
+from .._problem.tracing.functions import TracedFunctions
+from .._problem.tracing.sparsity import Sparsity
+from .._solve.semi_infinite import nodes
 
 _algebras: Cache[Algebra] = Cache(capacity=64)
 

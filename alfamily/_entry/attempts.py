@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._drivers import compiler
-from .._drivers.batches import Batch
-from .._drivers.choice import solve_batch, solve_one
-from .._drivers.clock import Clock
-from .._drivers.solver import Inputs, Solver
+from .._backends import effort as compiler
+from .._backends.algorithm import Inputs, Solver
+from .._backends.batches import Batch
+from .._backends.choice import solve_batch, solve_one
+from .._backends.clock import Clock
 from .._problem.layout import is_traced
 from .._problem.problem import Point
 from .._results.solution import Solution

@@ -8,20 +8,20 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._drivers import choice
-from .._drivers.clock import Clock
-from .._drivers.solver import Inputs, Options, Solver, solver_of
-from .._evaluation.functions import TracedFunctions
-from .._evaluation.partition import floats_as_data, split
+from .._backends import choice
+from .._backends.algorithm import Inputs, Options, Solver, solver_of
+from .._backends.clock import Clock
 from .._methods.interface import Method
 from .._methods.primal_dual.method import PrimalDual
 from .._problem.layout import is_numbers
 from .._problem.options import require_count, require_positive
 from .._problem.problem import Point
+from .._problem.tracing.functions import TracedFunctions
+from .._problem.tracing.partition import floats_as_data, split
 from .._results.assembly import assemble
-from .._solve import nodes
+from .._solve.context import Origin
 from .._solve.history import Watcher
-from .._solve.job import Origin
+from .._solve.semi_infinite import nodes
 from .algebra import Wanted, algebra_for
 from .hessian import is_exact
 from .warm_start import fitting_model

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._evaluation.functions import TracedFunctions
 from .._linalg.choice import ALWAYS_DENSE, DENSE_IF_NOT_SPARSE
-from .._solve import nodes
+from .._problem.tracing.functions import TracedFunctions
+from .._solve.semi_infinite import nodes
 
 CHOICES = ("auto", "exact", "bfgs")
 # A dense Hessian takes a pass for each variable. It is dear if those passes compute this many

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._evaluation.functions import Statement
-from .._evaluation.tracing import trace
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, flatten, namespace
 from .._problem.semi_infinite import SemiInfinite, as_constraints
+from .._problem.tracing.functions import Statement
+from .._problem.tracing.trace import trace
 from .._results.assembly import completed
 from .._results.solution import Solution
 from .._solve.history import Watcher, print_row

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._drivers.mesh import as_on_each_device, outside_any_other_mesh
-from .._evaluation.functions import Statement
-from .._evaluation.tracing import trace
+from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, namespace
 from .._problem.options import require_count
 from .._problem.semi_infinite import SemiInfinite, as_constraints
+from .._problem.tracing.functions import Statement
+from .._problem.tracing.trace import trace
 from .._results.assembly import completed
 from .._results.runs import MultistartResult
 from .attempts import many

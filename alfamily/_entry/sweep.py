@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._drivers.mesh import as_on_each_device, outside_any_other_mesh
-from .._evaluation.functions import Statement
-from .._evaluation.partition import bits_if_key, is_array, split
-from .._evaluation.tracing import trace
+from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
 from .._problem.arrays import stand_in
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, namespace
 from .._problem.semi_infinite import SemiInfinite, as_constraints
+from .._problem.tracing.functions import Statement
+from .._problem.tracing.partition import bits_if_key, is_array, split
+from .._problem.tracing.trace import trace
 from .._results.assembly import completed
 from .._results.solution import Solution
 from .attempts import many

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._evaluation.functions import TracedFunctions
-from .._evaluation.partition import is_array
 from .._linalg.quasi_newton import Model
 from .._problem.layout import Layout, flatten, namespace
 from .._problem.problem import Point
 from .._problem.semi_infinite import SemiInfinite
+from .._problem.tracing.functions import TracedFunctions
+from .._problem.tracing.partition import is_array
 from .._results.solution import Solution
-from .._solve import nodes
-from .._solve.job import Origin
+from .._solve.context import Origin
+from .._solve.semi_infinite import nodes
 
 
 def resumed(

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import jax
 
-from .._evaluation.sparsity import Sparsity
 from .._problem.problem import Problem
+from .._problem.tracing.sparsity import Sparsity
 from .dense import Dense
 from .interface import Algebra
 from .matrix_free import MOST_EXACT_ROWS, MatrixFree

@@ -13,7 +13,7 @@ import threading
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from .._sparsity.colouring import Places
+from .._compiler.sparsity.colouring import Places
 from .factors import Pivoted, Unpivoted, arithmetic
 
 HEAVY = 1000  # products for each entry, beyond which supernodes pay

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jaxpr.marks import EVALUATION, marked
+from .._compiler.jaxpr.marks import EVALUATION, marked
 from .._problem.arrays import all_finite, finite_or_zero, scattered, when
 from .._problem.loops import fori_loop
 from .._problem.problem import Point, Problem

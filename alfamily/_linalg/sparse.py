@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._evaluation.host import host_call
-from .._evaluation.sparsity import Sparsity
-from .._jaxpr.signature import content
+from .._compiler.host_call import host_call
+from .._compiler.jaxpr.signature import content
+from .._compiler.sparsity.colouring import Places
 from .._problem.arrays import all_finite, by_precision, finite_or_zero, joined
 from .._problem.problem import Point, Problem
-from .._sparsity.colouring import Places
+from .._problem.tracing.sparsity import Sparsity
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .ldl import Factorisation
 from .low_rank import WithLowRank

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._drivers.solver import Inputs
-from .._evaluation.functions import TracedFunctions
+from .._backends.algorithm import Inputs
+from .._problem.tracing.functions import TracedFunctions
 from .._sensitivity.implicit import Answer, Context, differentiable
-from .._solve import nodes
-from .._solve.job import Job
-from .._solve.stages import Solve
+from .._solve.context import Job
+from .._solve.phases import Solve
+from .._solve.semi_infinite import nodes
 from .._solve.status import Status
 from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
 

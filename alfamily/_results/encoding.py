@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._evaluation.partition import bits_if_key, is_key
 from .._linalg.quasi_newton import FullModel, LimitedModel
+from .._problem.tracing.partition import bits_if_key, is_key
 from .._solve.history import History
-from .._solve.stopping import Residuals
+from .._solve.termination.kkt_test import Residuals
 from .archive import Archive, UnreadableError
 from .runs import MultistartResult
 from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats

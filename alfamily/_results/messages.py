@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._kinks import rough
 from .._problem.bounds import entry_name
+from .._problem.kinks import rough
 from .._problem.layout import Layout
 from .._solve.status import Status
 

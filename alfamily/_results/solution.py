@@ -11,7 +11,7 @@ from .._linalg.quasi_newton import Model
 from .._problem.layout import is_traced
 from .._solve.history import History
 from .._solve.status import Status
-from .._solve.stopping import Residuals
+from .._solve.termination.kkt_test import Residuals
 from . import messages
 
 

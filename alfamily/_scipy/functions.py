@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from .._evaluation.host import host_call
-from .._jaxpr.marks import EVALUATION, marked
+from .._compiler.host_call import host_call
+from .._compiler.jaxpr.marks import EVALUATION, marked
 from .differences import Differences
 
 MOST_FOR_DIFFERENCES = 30  # variables; above, tracing is tried, as a Hessian takes n²/2 calls

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._jaxpr.walk import every_equation
+from .._compiler.jaxpr.walk import every_equation
 from .._problem.arrays import by_precision, epsilon, finite_or_zero, joined
 from .._problem.problem import Point, Problem
 

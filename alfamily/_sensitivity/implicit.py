@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._jaxpr.modes import nan_unless_zero
+from .._compiler.jaxpr.modes import nan_unless_zero
 from .._linalg.dense import Dense
 from .._linalg.interface import Algebra, where_defined
 from .._linalg.matrix_free import MatrixFree

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._evaluation.host import host_call
+from .._compiler.host_call import host_call
 
 LONGEST_RECORDED_X = 1000
 

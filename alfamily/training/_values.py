@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._jaxpr.varying import axes_of
+from .._compiler.jaxpr.varying import axes_of
 from .._problem.layout import Layout, flatten, is_numbers
 from .._problem.loops import replicated
 

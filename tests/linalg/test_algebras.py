@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from alfamily._evaluation.sparsity import Sparsity
-from alfamily._jaxpr import unrolled
+from alfamily._compiler.jaxpr import unrolled
 from alfamily._linalg.dense import Dense
 from alfamily._linalg.interface import holding
 from alfamily._linalg.krylov import conjugate_gradients
@@ -14,6 +13,7 @@ from alfamily._linalg.matrix_free import MatrixFree
 from alfamily._linalg.sparse import Sparse
 from alfamily._linalg.sparse_rows import SparseRows
 from alfamily._problem.problem import Point
+from alfamily._problem.tracing.sparsity import Sparsity
 from tests.problems import flat_problem
 
 N = 24

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from alfamily._compiler.sparsity.colouring import Places
 from alfamily._linalg import ldl
-from alfamily._sparsity.colouring import Places
 from tests.problems import ROOT
 
 

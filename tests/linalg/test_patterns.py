@@ -8,8 +8,8 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._evaluation import sparsity
 from alfamily._linalg import choice
+from alfamily._problem.tracing import sparsity
 
 N = 202
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from alfamily._linalg.dense import Dense
 from alfamily._methods.interface import Targets
 from alfamily._methods.primal_dual import equations, line_search, schedule
-from alfamily._methods.primal_dual.damping import Damping
 from alfamily._methods.primal_dual.equations import Merit, Subproblem, Variables
+from alfamily._methods.primal_dual.inertia import Damping
 from alfamily._problem.problem import Point
 from tests.problems import flat_problem
 

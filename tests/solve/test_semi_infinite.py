@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._solve.peaks import find_peaks, unit_grid
+from alfamily._solve.semi_infinite.peaks import find_peaks, unit_grid
 from benchmarks.published import SEMI_INFINITE
 from tests.problems import METHODS, name_of
 

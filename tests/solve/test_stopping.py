@@ -3,7 +3,7 @@ import pytest
 
 from alfamily._linalg.dense import Dense
 from alfamily._problem.problem import Point, Scale
-from alfamily._solve.stopping import assess
+from alfamily._solve.termination.kkt_test import assess
 from tests.problems import flat_problem
 
 

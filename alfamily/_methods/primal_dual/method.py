@@ -13,8 +13,8 @@ from ..._problem.options import require_positive
 from ..._problem.problem import Point, Problem
 from ..interface import Method, Report, Start, Targets
 from . import equations, many_rows, schedule
-from .damping import Damping, curvature_along
 from .equations import Merit, Subproblem, Variables
+from .inertia import Damping, curvature_along
 from .line_search import Trial, advance, shows_noise, try_step
 from .many_rows import Leeway
 

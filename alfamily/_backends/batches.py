@@ -1,0 +1,72 @@
+"""The inputs of many solves, and room for their results."""
+
+import threading
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .algorithm import Inputs
+from .progress import ProgressBar
+
+
+class Batch(NamedTuple):
+    """Each input is in one of the two, and is `None` in the other."""
+
+    shared: Inputs
+    own: Inputs
+    """What differs from solve to solve, on a leading axis."""
+
+    @property
+    def size(self) -> int:
+        return len(self.own.origin.point.x)
+
+    @property
+    def varies(self) -> tuple[bool, ...]:
+        """For each leaf of the inputs, whether it is among `own`."""
+        flags = merged(*(jax.tree.map(lambda _, own=own: own, self[own]) for own in (False, True)))
+        return tuple(jax.tree.leaves(flags))
+
+    def example(self) -> Inputs:
+        """One solve's inputs, with only the shapes of its own."""
+
+        def one(rows: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(rows.shape[1:], jax.dtypes.canonicalize_dtype(rows.dtype))
+
+        return merged(self.shared, jax.tree.map(one, self.own))
+
+    def part(self, rows: Any) -> "Batch":
+        return Batch(self.shared, jax.tree.map(lambda a: a[rows], self.own))
+
+
+def merged(shared: Inputs, own: Inputs) -> Inputs:
+    return jax.tree.map(lambda a, b: b if a is None else a, shared, own, is_leaf=_is_none)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+class Results:
+    """Collects the results of a batch's chunks, from any thread."""
+
+    def __init__(self, total: int, shows_progress: bool) -> None:
+        self._total, self._bar = total, ProgressBar(total, shows_progress)
+        self._lock, self._arrays, self._structure = threading.Lock(), [], None
+
+    def store(self, start: int, end: int, found: Any, rows: Any = slice(None)) -> None:
+        leaves, structure = jax.tree.flatten(found)
+        with self._lock:
+            if self._structure is None:
+                self._structure = structure
+                self._arrays = [np.empty((self._total, *a.shape[1:]), a.dtype) for a in leaves]
+        for whole, part in zip(self._arrays, leaves, strict=True):
+            whole[start:end] = np.asarray(part)[rows]
+        with self._lock:
+            self._bar.advance(end - start)
+
+    def on_device(self) -> Any:
+        arrays = self._arrays
+        for index in range(len(arrays)):  # one at a time, so that the whole is never held twice
+            arrays[index] = jax.block_until_ready(jax.device_put(arrays[index]))
+        return jax.tree.unflatten(self._structure, arrays)

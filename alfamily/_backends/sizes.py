@@ -1,0 +1,48 @@
+"""How many solves to take at once."""
+
+from .._solve.semi_infinite import nodes
+from .algorithm import Solver
+
+# The numbers that all lanes together may work on, and the most lanes.
+CPU_LANES = (2**17, 256)
+ACCELERATOR_LANES = (2**26, 8192)
+HOST_LANES = (2**22, 4096)  # NumPy needs many to pay for each call
+EVALUATED_LANES = (2**20, 64)  # idle ones are evaluated too, so a costly function gets few
+
+
+def numbers_in_a_lane(solver: Solver, largest: int = 0) -> int:
+    """About how many numbers a solve works on in a turn, with its functions' largest array."""
+    n, m = solver.functions.x_layout.size, nodes.row_count(solver.functions)
+    numbers = 40 * (n + m) + 4 * largest
+    if solver.options.algebra.name == "dense":
+        numbers += n * (4 * (n + m) + 2 * largest)
+    return numbers
+
+
+def kernel_width(solver: Solver, platform: str) -> int:
+    """As many lanes as fit the cache of a core or, on an accelerator, as fill it."""
+    if not _has_lanes(solver):
+        return 1
+    numbers = numbers_in_a_lane(solver, solver.functions.largest_array)
+    return _fitting(numbers, CPU_LANES if platform == "cpu" else ACCELERATOR_LANES)
+
+
+def host_width(solver: Solver) -> int:
+    """How many solves the host takes step by step together."""
+    return _fitting(numbers_in_a_lane(solver), HOST_LANES) if _has_lanes(solver) else 1
+
+
+def evaluation_width(solver: Solver) -> int:
+    """How many of those XLA evaluates in one call."""
+    functions = solver.functions
+    passes = functions.x_layout.size if solver.options.algebra.name == "dense" else 1
+    return min(_fitting(functions.work * passes, EVALUATED_LANES), host_width(solver))
+
+
+def _has_lanes(solver: Solver) -> bool:
+    return not solver.options.algebra.keeps_a_factor and solver.functions.can_be_batched
+
+
+def _fitting(numbers: int, lanes: tuple[int, int]) -> int:
+    budget, most = lanes
+    return min(most, 1 << max(0, (budget // numbers).bit_length() - 1))

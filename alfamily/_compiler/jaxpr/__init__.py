@@ -1,0 +1,1 @@
+"""Read, compare and differentiate traced programs. Start at `walk.py`."""

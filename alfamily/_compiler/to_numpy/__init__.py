@@ -1,0 +1,1 @@
+"""Run a traced program in NumPy, with no compilation. Start at `translation.py`."""

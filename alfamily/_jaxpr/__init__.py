@@ -1,1 +1,0 @@
-"""Traced programs: one walker, and a table of rules for each use of it."""

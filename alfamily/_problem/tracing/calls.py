@@ -1,0 +1,142 @@
+"""Call a user's function while tracing, and name any mistake in the user's terms."""
+
+import inspect
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, errors
+
+from ..layout import ARRAY_TYPES
+from ..values import Values
+
+_CURES = {
+    errors.TracerBoolConversionError: (
+        "uses a Python `if`, `while`, `min`, `max`, `and` or `or` on a traced value. "
+        "Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum."
+    ),
+    errors.TracerArrayConversionError: (
+        "passes a traced value to NumPy. Use jax.numpy (jnp) in place of numpy."
+    ),
+    errors.TracerIntegerConversionError: (
+        "uses a traced value as a Python integer. Pass a size as a Python int, or close over it."
+    ),
+    errors.ConcretizationTypeError: (
+        "needs the number inside a traced value, as float() and the math module do. "
+        "Use jax.numpy (jnp) functions."
+    ),
+    errors.NonConcreteBooleanIndexError: (
+        "indexes with a traced mask, so a shape depends on the values. Use jnp.where(mask, a, 0)."
+    ),
+}
+
+
+def require_function(name: str, function: Any) -> None:
+    if callable(function):
+        return
+    cure = " Return all the constraints from one function." if name != "f" else ""
+    raise TypeError(f"{name} must be a function, but is {function!r:.100}.{cure}")
+
+
+def values(
+    f: Callable, ineq: Callable | None, eq: Callable | None, arguments: tuple, dtype: Any
+) -> Values:
+    """All that the functions give at one point. A kind of constraint that is absent is empty."""
+    returned = _call("f", f, arguments)
+    own = returned if isinstance(returned, Values) else Values(returned)
+
+    def rows(name: str, function: Callable | None, from_f: Any) -> Any:
+        if from_f is None:
+            return constraints(name, function, arguments, dtype)
+        if function is not None:
+            raise ValueError(
+                f"{name} is given twice: as {name}=, and in the al.Values that f returns. "
+                "Return them all from one of the two, in a tuple or a dict."
+            )
+        return jax.tree.map(lambda value: _real(name, value, dtype), from_f)
+
+    fun = _objective(own.fun, dtype)
+    return Values(fun, rows("ineq", ineq, own.ineq), rows("eq", eq, own.eq), own.aux)
+
+
+def _objective(value: Any, dtype: Any) -> Array:
+    if value is None:
+        raise TypeError("f must return a scalar, but returned None. Is its `return` missing?")
+    if not isinstance(value, (int, float, complex, *ARRAY_TYPES)):
+        raise TypeError(
+            f"f must return a scalar, but returned a {type(value).__name__}. "
+            "Its derivatives come from JAX. To return more, use al.Values(fun, aux=...)."
+        )
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"f must return a scalar, but returned shape {jnp.shape(value)}. "
+            "To minimise a sum of squares, return jnp.sum(r**2)."
+        )
+    return _real("f", value, dtype).reshape(())
+
+
+def constraints(name: str, function: Callable | None, arguments: tuple, dtype: Any) -> Any:
+    """The function's pytree of values, or an empty array if there is no function."""
+    if function is None:
+        return jnp.zeros(0, dtype)
+    values = _call(name, function, arguments)
+    if values is None:
+        raise TypeError(f"{name} must return numbers, but returned None. Is its `return` missing?")
+    return jax.tree.map(lambda value: _real(name, value, dtype), values)
+
+
+def _real(name: str, value: Any, dtype: Any) -> Array:
+    if not isinstance(value, (int, float, complex, *ARRAY_TYPES)):
+        raise TypeError(f"{name} must return numbers, but returned {value!r:.100}.")
+    kind = jnp.result_type(value).kind
+    if kind == "b":
+        cure = {
+            "f": "Return the quantity to minimise.",
+            "eq": "Write it as h(x) = 0 and return h(x): for a == b, return a - b.",
+        }.get(name, "Write it as g(x) <= 0 and return g(x): for a <= b, return a - b.")
+        raise TypeError(f"{name} must return numbers, but returned booleans. {cure}")
+    if kind == "c":
+        raise TypeError(
+            f"{name} must return real numbers, but returned complex ones. "
+            "Take jnp.abs, jnp.real or jnp.imag of them."
+        )
+    return jnp.asarray(value).astype(dtype)
+
+
+class NotTraceable(TypeError):
+    """The user's function is not written in JAX."""
+
+
+def _call(name: str, function: Callable, arguments: tuple) -> Any:
+    try:
+        return function(*arguments)
+    except (TypeError, ValueError, IndexError) as error:
+        for cause in (error, error.__cause__):  # NumPy wraps some in a ValueError of its own
+            for kind, cure in _CURES.items():
+                if isinstance(cause, kind):
+                    raise NotTraceable(f"{name} {cure}{_users_line(error)}") from None
+        _require_signature(name, function, arguments)
+        raise
+
+
+def _users_line(error: Exception) -> str:
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)[1:]
+        if "site-packages" not in frame.filename and frame.line
+    ]
+    return f"\n  {frames[-1].filename}:{frames[-1].lineno}: {frames[-1].line}" if frames else ""
+
+
+def _require_signature(name: str, function: Callable, arguments: tuple) -> None:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except ValueError:  # it has no signature to check
+        return
+    except TypeError as mismatch:
+        raise TypeError(
+            f"{name} was called with {len(arguments)} argument(s), which it does not accept "
+            f"({mismatch}). Every function gets x and then all of `args`."
+        ) from None

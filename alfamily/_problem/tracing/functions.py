@@ -1,0 +1,200 @@
+"""The user's functions, traced into programs on a flat x. Nothing else ever calls them."""
+
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
+from numbers import Number
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._compiler.jaxpr.callbacks import holds_python
+from ..._compiler.jaxpr.marks import EVALUATION, HOST_CALL, holds_mark, marked
+from ..._compiler.jaxpr.varying import Axes, axes_of
+from ..._compiler.jaxpr.walk import every_equation, largest_array, operation_count
+from ..._compiler.native.translation import has_rules
+from ..layout import Layout, flatten
+from ..semi_infinite import SemiInfinite
+from ..values import Values
+from . import calls
+from .partition import Skeleton, split
+from .parts import Parts
+from .program import Program
+
+
+class Statement(NamedTuple):
+    """The problem as the user gave it, apart from the start and the bounds."""
+
+    f: Callable
+    ineq: Callable | None
+    eq: Callable | None
+    semi_infinite: tuple[SemiInfinite, ...]
+    args: tuple
+    constants: list
+    """The leaves of x0 that are not variables."""
+
+
+class TracedFunctions:
+    """The `Functions` of a statement. Their data is the statement's arrays, then `constants`."""
+
+    rounds_kinks = False
+    """If so, the data ends with the width of each kink."""
+
+    def __init__(
+        self,
+        skeleton: Skeleton,
+        arrays: Sequence,
+        layout: Layout,
+        dtype: Any,
+        constants: list,
+        axes: Axes = frozenset(),
+    ) -> None:
+        """Under `shard_map`, `axes` are those along which each device has an x of its own."""
+        self.skeleton, self.x_layout, self.dtype, self.axes = skeleton, layout, dtype, axes
+        self.array_count = len(arrays)
+        x = jax.ShapeDtypeStruct((layout.size,), dtype)
+        statement: Statement = skeleton.fill(arrays)
+        for name in ("f", "ineq", "eq"):
+            if name == "f" or getattr(statement, name) is not None:
+                calls.require_function(name, getattr(statement, name))
+
+        self._finite = Program(self._call_finite, (x,), arrays, constants, axes)
+        self.ineq_layout, self.eq_layout = map(Layout.of, self._finite.output[1:3])
+        self.n_ineq, self.n_eq = self.ineq_layout.size, self.eq_layout.size
+
+        self.grids = tuple((c.lower.size, c.resolution) for c in statement.semi_infinite)
+        self._profiles = [
+            Program(
+                partial(self._call_profile, which),
+                (x, jax.ShapeDtypeStruct((dimensions,), dtype)),
+                arrays,
+                constants,
+                axes,
+            )
+            for which, (dimensions, _) in enumerate(self.grids)
+        ]
+        self.profile_shapes = [program.output.shape for program in self._profiles]
+        self._programs = (self._finite, *self._profiles)
+        self._evaluations: dict[Hashable, Callable] = {}
+        self.executables: dict[Hashable, Callable] = {}
+        """What XLA has compiled of these functions for the host."""
+
+    def key(self) -> Hashable:
+        """Equal for functions that compute the same from their data."""
+        programs = tuple(program.key() for program in self._programs)
+        return programs, self.x_layout, self.dtype, self.grids, self.aux_skeleton
+
+    def reads(self, place: int) -> bool:
+        return any(program.reads(place) for program in self._programs)
+
+    def axes_of_values(self) -> Axes:
+        """Those over which f or a constraint varies."""
+        count = len(jax.tree.leaves(self._finite.output[:3]))
+        profiles = [program.jaxpr.outvars for program in self._profiles]
+        return axes_of([self._finite.jaxpr.outvars[:count], profiles])
+
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts(self._finite, self._profiles)
+
+    @property
+    def has_forward(self) -> bool:
+        return all(part.has_forward for part in self.parts.all)
+
+    @property
+    def has_second(self) -> bool:
+        return all(part.has_second for part in self.parts.all)
+
+    @cached_property
+    def rounded(self) -> "TracedFunctions":
+        """The same functions with their kinks rounded off, and compilations of their own."""
+        other = copy.copy(self)
+        other.rounds_kinks, other._evaluations, other.executables = True, {}, {}
+        return other
+
+    @cached_property
+    def largest_array(self) -> int:
+        return max(largest_array(program.jaxpr) for program in self._programs)
+
+    @cached_property
+    def operation_count(self) -> int:
+        return sum(operation_count(program.jaxpr) for program in self._programs)
+
+    @cached_property
+    def work(self) -> int:
+        return 1 + sum(program.work() for program in self._programs)
+
+    @cached_property
+    def can_be_batched(self) -> bool:
+        """Under `vmap` a print would show idle lanes, and some callbacks have no batched form."""
+        return not any(
+            equation.effects or equation.params.get("vmap_method", "none needed") is None
+            for program in self._programs
+            for equation in every_equation(program.jaxpr)
+        )
+
+    @cached_property
+    def holds_python(self) -> bool:
+        return any(holds_python(program.jaxpr) for program in self._programs)
+
+    @cached_property
+    def has_native_rules(self) -> bool:
+        return all(has_rules(part.program.cut_to(part.results)) for part in self.parts.all)
+
+    def evaluation(self, function: Callable, *static: Hashable) -> Callable:
+        if (key := (function, *static)) not in self._evaluations:
+            # NumPy functions, which `scipy_method` wraps, leave XLA nothing to compile.
+            is_numpy = holds_mark(HOST_CALL, self._finite.jaxpr)
+            call = partial(function, *static)
+            self._evaluations[key] = jax.jit(call) if is_numpy else marked(EVALUATION, call)
+        return self._evaluations[key]
+
+    def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
+        return self.evaluation(self._stacked_values)(x, data, nodes)
+
+    def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
+        return self.parts.profiles[which]((x, t), data)[0].ravel()
+
+    def aux(self, x: Array, data: Any) -> list[Array] | None:
+        """The arrays in what f returns as `aux`."""
+        part = self.parts.aux
+        return self.evaluation(part.at_an_answer)(x, data) if part.results else None
+
+    def _stacked_values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
+        objective, *leaves = self.parts.values(x, data, data[-1] if self.rounds_kinks else None)
+        split = len(self.ineq_layout.shapes)
+        at_nodes = [self._at_nodes(which, x, data, own) for which, own in enumerate(nodes)]
+        ineq = flatten([*leaves[:split], *at_nodes], self.dtype)
+        # An inequality with an infinite limit, such as x - inf, always holds.
+        ineq = jnp.where(ineq == -jnp.inf, -1, ineq)
+        return jnp.asarray(objective, self.dtype), flatten([ineq, *leaves[split:]], self.dtype)
+
+    def _at_nodes(self, which: int, x: Array, data: Any, nodes: Array) -> Array:
+        def own_component(component: Array, t: Array) -> Array:
+            return self.profile(which, x, data, t)[component]
+
+        return jax.vmap(jax.vmap(own_component, (None, 0)))(jnp.arange(len(nodes)), nodes)
+
+    def _call_finite(self, x: Array, arrays: Sequence) -> Values:
+        statement: Statement = self.skeleton.fill(arrays)
+        arguments = (self.x_layout.unflatten(x, statement.constants), *statement.args)
+        found = calls.values(statement.f, statement.ineq, statement.eq, arguments, self.dtype)
+        as_arrays = jax.tree.map(
+            lambda a: jnp.asarray(a) if isinstance(a, Number) else a, found.aux
+        )
+        aux, self.aux_skeleton = split(as_arrays)
+        return found._replace(aux=aux)
+
+    def _call_profile(self, which: int, x: Array, t: Array, arrays: Sequence) -> Array:
+        statement: Statement = self.skeleton.fill(arrays)
+        constraint = statement.semi_infinite[which]
+        arguments = (
+            self.x_layout.unflatten(x, statement.constants),
+            constraint.at(t),
+            *statement.args,
+        )
+        values = calls.constraints("semi_infinite", constraint.g, arguments, self.dtype)
+        leaves = jax.tree.leaves(values)
+        return leaves[0] if len(leaves) == 1 else flatten(leaves, self.dtype)

@@ -1,0 +1,1 @@
+"""Whether to make another attempt, and from where. Start at `rules.py`."""

@@ -1,0 +1,1 @@
+"""Semi-infinite constraints, by an exchange method. Start at `nodes.py`."""

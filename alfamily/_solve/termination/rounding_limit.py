@@ -1,0 +1,36 @@
+"""Tell a run that stalled at the answer from one that stalled short of it.
+
+Rounding inside a function, or the spacing of the numbers near x, can keep a gradient above the
+stopping test for ever. Its size then says little. Newton's step does, in any units: it is the way
+that is left to go, and it gives the fall in f that is still to be had.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linalg.interface import Derivatives, holding
+from ..._problem.arrays import epsilon, largest
+from ..._problem.problem import Point, Problem
+from .curvature import row_weights
+from .kkt_test import NEAR_BOUND, Assessment
+
+
+def is_at_the_floor(
+    problem: Problem, point: Point, here: Derivatives, seen: Assessment, lengths: Array, tol: Array
+) -> Array:
+    scale, box, x, y = problem.scale, problem.box, point.x, point.y
+    assert scale is not None
+    slope = jnp.where(box.fixed, 0, here.gradient + here.pull(y))
+
+    # Along a valley of minima, a slope that passes the stopping test then makes only a short step.
+    shift = seen.targets.stationarity / (NEAR_BOUND * lengths)
+    room = box.room(x, -slope)
+    diagonal = holding(box.fixed | (room <= 0), shift + jnp.abs(slope) / room)
+    weights, _ = row_weights(problem, y, here)
+    step = here.factor(diagonal, weights)(slope, jnp.zeros_like(y), 1e-3)
+
+    slacks = jnp.where(problem.is_ineq & seen.has_slope, jnp.abs(y * here.rows), 0)
+    fall = (largest(slacks) - jnp.sum(slope * step.dx)) / scale.objective
+    is_short = largest(step.dx / lengths) <= NEAR_BOUND
+    is_short &= largest(step.dy) <= NEAR_BOUND * largest(y, here.gradient)
+    return step.definite & is_short & (fall <= seen.margin) & (tol >= epsilon(x))

@@ -1,0 +1,97 @@
+import re
+import socket
+import textwrap
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import alfamily as al
+from tests.problems import HS71, METHODS, ROOT, hs71, name_of, output_of, python
+
+WELLS = """
+    import jax.numpy as jnp, numpy as np, alfamily as al
+    starts = np.random.default_rng(0).uniform(-2, 2, (37, 1)).astype(np.float32)
+    def wells(x):
+        return jnp.sum((x**2 - 1) ** 2)
+"""
+
+
+def test_a_mesh_gives_the_one_device_answers_for_an_uneven_batch():
+    code = f"""
+    import jax
+    jax.config.update("jax_num_cpu_devices", 4)
+    {WELLS}
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    alone = al.multistart(wells, starts, compile="all").solutions
+    for count in (37, 3):
+        spread = al.multistart(wells, starts[:count], mesh=mesh).solutions
+        assert spread.success.all() and np.array_equal(spread.x, alone.x[:count])
+    traced = jax.jit(lambda starts: al.multistart(wells, starts, mesh=mesh).solutions.x)
+    assert "custom_call @alfamily_" in traced.lower(starts).as_text()
+    print(np.allclose(traced(starts), alone.x, atol=1e-4))
+    """
+    assert output_of(python(code)).split() == ["True"]
+
+
+def test_the_manuals_recipe_with_two_processes_on_loopback():
+    (recipe,) = re.findall(
+        r'```python title="distributed.py"\n(.*?)```', (ROOT / "docs/batches.md").read_text(), re.S
+    )
+    code = recipe + textwrap.dedent("""
+        x = np.asarray(runs.solutions.x)
+        right = np.allclose(np.abs(x), 1, atol=1e-3) and np.mean(x * starts > 0) > 0.8
+        print("result", jax.device_count(), len(x), right, x.tobytes().hex())
+    """)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [python(code, address, 2, rank) for rank in (0, 1)]
+    first, second = (output_of(process).split("result")[1].split()[:4] for process in processes)
+    assert first == second and first[:3] == ["2", "101", "True"]
+
+
+def assert_runs_on_a_gpu_alone(function, start):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(start).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+
+
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_every_method_lowers_for_cuda(method):
+    assert_runs_on_a_gpu_alone(lambda x: al.minimize(hs71, x, **HS71, method=method).x, jnp.ones(4))
+
+
+def test_a_multistart_and_the_matrix_free_path_lower_for_cuda():
+    assert_runs_on_a_gpu_alone(lambda x: al.multistart(hs71, x, **HS71).best.x, jnp.ones((16, 4)))
+    assert_runs_on_a_gpu_alone(
+        lambda x: al.minimize(hs71, x, **HS71, linear_algebra="matrix_free").x, jnp.ones(4)
+    )
+
+
+@pytest.mark.parametrize(
+    "checks",
+    [
+        "layers(), second_derivatives(), training()",
+        "kinks_and_sweeps(), one_problem_for_all_devices()",
+        "shared_data_without_second_derivatives()",
+    ],
+)
+def test_on_the_callers_own_mesh(checks):
+    output_of(python(f"from tests.backends.sharded import *; {checks}"))
+
+
+def test_a_thread_that_outlives_the_main_one_sweeps_and_factorises():
+    code = """
+    import threading, jax.numpy as jnp, numpy as np, scipy.sparse, alfamily as al
+    from alfamily._linalg.factors import Pivoted
+
+    def work():
+        threading.main_thread().join()
+        f = lambda x, a: jnp.sum((x - a) ** 2)
+        found = al.sweep(f, jnp.zeros(1), args=(jnp.arange(64.0),), compile="all")
+        print(np.allclose(found.x[:, 0], np.arange(64), atol=1e-3))
+        print(Pivoted("amd").factor(scipy.sparse.csc_matrix(np.diag([1.0, -2, 3]))))
+
+    threading.Thread(target=work).start()
+    """
+    assert output_of(python(code)).split() == ["True", "2"]

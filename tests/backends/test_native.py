@@ -1,0 +1,89 @@
+"""When a solve runs as native code, and that it means the same there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import alfamily as al
+from alfamily._backends import chunks, native
+from alfamily._compiler.native import machine
+from alfamily._compiler.native.graph import Unsuited
+from tests.problems import HS71, HS71_START, HS71_X, hs71, project_on_ball
+
+
+def is_native(function, *given):
+    return "custom_call @alfamily_" in jax.jit(function).lower(*given).as_text()
+
+
+def test_a_small_solve_is_native_under_every_transformation(dtype):
+    def one(target):
+        return project_on_ball(target, 1.0).x
+
+    def many(starts):
+        return al.multistart(hs71, starts, **HS71).solutions.x
+
+    targets = jnp.array([[3.0, 4], [0, 2], [0.1, 0.2]])
+    assert is_native(one, targets[0]) and is_native(jax.jacrev(one), targets[0])
+    assert is_native(jax.vmap(one), targets) and is_native(many, jnp.ones((3, 4)))
+    assert_allclose(jax.vmap(one)(targets), [[0.6, 0.8], [0, 1], [0.1, 0.2]], atol=1e-3)
+    starts = jnp.tile(HS71_START, (2, 3, 1))
+    assert_allclose(jax.vmap(many)(starts), np.tile(HS71_X, (2, 3, 1)), atol=1e-3)
+
+
+def test_the_kernels_outside_jit_are_native_too(monkeypatch):
+    def refuse(*given):
+        raise AssertionError("XLA's loop was traced")
+
+    monkeypatch.setattr("alfamily._backends.kernel._loop", refuse)
+    monkeypatch.setattr(chunks.Lanes, "solve_slice", refuse)
+    f = lambda x: jnp.sum(jnp.cosh(x - 2) + x**2 / 2e9)
+    assert_allclose(al.minimize(f, np.zeros(3), compile="all").x, 2, atol=1e-6)
+    assert_allclose(al.multistart(f, np.eye(3), compile="all").solutions.x, 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("why", ["no rule", "too large", "no LLVM"])
+def test_xla_takes_over_where_native_code_cannot_be_made(why, monkeypatch):
+    def refuse():
+        raise Unsuited
+
+    power = {"no rule": 4, "too large": 6, "no LLVM": 8}[why]  # each is another program
+
+    def f(x):
+        return jnp.sum((x - 1) ** 2) + jnp.sum(((jnp.sort(x) if power == 4 else x) - 1) ** power)
+
+    if why == "too large":  # which shows only once it is being written out
+        monkeypatch.setattr(native, "MOST_OPERATIONS", {False: 300, True: 300})
+        monkeypatch.setattr(native, "expected_operations", lambda *given, **named: 1)
+    if why == "no LLVM":
+        monkeypatch.setattr(machine, "_llvm", refuse)
+    assert not is_native(lambda x: al.minimize(f, x).x, jnp.zeros(2))
+    assert_allclose(al.minimize(f, np.zeros(2), compile="all").x, 1, atol=1e-6)
+
+
+def test_an_exported_solve_needs_no_native_code():
+    exported = jax.export.export(jax.jit(lambda x: al.minimize(hs71, x, **HS71).x))(HS71_START)
+    assert "alfamily_" not in "".join(
+        line.split("(")[0] for line in exported.mlir_module().splitlines() if "custom_call" in line
+    )
+    assert_allclose(exported.call(HS71_START), HS71_X, atol=1e-6)
+
+
+@pytest.mark.parametrize("compile", ["functions", "all"])
+def test_zero_times_nan_in_the_users_function_stays_nan(compile, dtype):
+    def f(x):
+        return jnp.sum((x + 1) ** 2) + jnp.sum(jnp.arange(2) * jnp.log(x) ** 2)
+
+    assert np.isnan(f(jnp.array([-1.0, 1])))
+    stuck = al.minimize(f, jnp.array([-1.0, 1]), compile=compile)
+    assert stuck.status == al.Status.NOT_FINITE
+
+
+def test_a_long_solve_is_handed_over_to_native_code(monkeypatch):
+    f = lambda x: hs71(x) + jnp.sum(x**5) / 1e12
+    alone = al.minimize(f, HS71_START, **HS71, compile="functions")
+    monkeypatch.setattr("alfamily._backends.choice.NATIVE", (0.01, 0))  # a few steps' work
+    handed_over = al.minimize(f, HS71_START, **HS71)
+    assert handed_over.stats.compile == "all" and handed_over.stats.steps == alone.stats.steps
+    assert_allclose(handed_over.x, HS71_X, atol=1e-6)

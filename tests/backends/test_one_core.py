@@ -1,0 +1,89 @@
+"""As in a cluster job: one core, JAX's own precision, and XLA's default flags."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import alfamily as al
+from alfamily._compiler.jaxpr.walk import every_equation
+from tests.problems import METHODS, name_of, output_of, python, without_native_code
+
+pytestmark = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+
+PRELUDE = """
+import os
+cores = sorted(os.sched_getaffinity(0))
+os.sched_setaffinity(0, [cores[os.getpid() % len(cores)]])
+import jax, jax.numpy as jnp, numpy as np, alfamily as al
+
+def check(solution, fun):
+    assert np.all(solution.success) and np.allclose(solution.fun, fun, 1e-3, 1e-3), solution
+"""
+
+
+def on_one_core(code):
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    output_of(python(PRELUDE + code, env=environment))
+
+
+def test_every_method():
+    on_one_core(f"""
+def f(x):
+    return jnp.sum(jnp.linalg.solve(2 * jnp.eye(2), x))
+
+for name in {[name_of(method) for method in METHODS]}:
+    check(al.minimize(f, jnp.zeros(2), ineq=lambda x: x @ x - 2, method=getattr(al, name)()), -1)
+check(al.multistart(f, np.eye(2), ineq=lambda x: x @ x - 2, compile="all").solutions, -1)
+""")
+
+
+def test_a_semi_infinite_constraint_on_the_host_and_under_jit():
+    on_one_core("""
+def band(x, t):
+    error = x[0] + x[1] * t - t**2
+    return jnp.array([error, -error]) - x[2]
+
+def width(x):
+    return jnp.linalg.solve(jnp.array([[1.0, x[0]], [0.0, 1.0]]), jnp.array([x[2], 0.0]))[0]
+
+solve = lambda start: al.minimize(width, start, semi_infinite=al.SemiInfinite(band, 0, 1))
+check(solve(jnp.zeros(3)), 1 / 8)  # Chebyshev's
+check(jax.jit(solve)(jnp.zeros(3)), 1 / 8)
+""")
+
+
+def test_the_sparse_and_matrix_free_paths():
+    """The sparse arrays are large enough for XLA to copy them on another thread, if asked."""
+    on_one_core("""
+def solve(start, path):
+    f, pairs = lambda x: jnp.sum((x - 1) ** 2), lambda x: x[::2] + x[1::2]
+    return al.minimize(f, start, eq=pairs, linear_algebra=path)
+
+compiled = jax.jit(solve, static_argnums=1)
+for path, n in (("matrix_free", 200), ("sparse", 60_000)):
+    for each in (solve, *[compiled] * 5):
+        check(each(jnp.linspace(-1, 2, n), path), n)
+""")
+
+
+@pytest.mark.parametrize("rows", ["none", "ineq", "eq", "semi_infinite"])
+@pytest.mark.parametrize("method", [METHODS[0], al.PHR(), al.RegularizedNewton()], ids=name_of)
+def test_no_empty_vector_is_joined(method, rows):
+    """See `arrays.joined` for what one core would make of that."""
+
+    def answer(radius):
+        ball = lambda x, t=0: x @ x - radius
+        given = {rows: al.SemiInfinite(ball, 0, 1) if rows == "semi_infinite" else ball}
+        given.pop("none", None)
+        return al.minimize(
+            lambda x: jnp.sum((x - radius) ** 2), jnp.ones(2), method=method, **given
+        ).x
+
+    with without_native_code():
+        program = jax.make_jaxpr(jax.jacrev(answer) if method is METHODS[0] else answer)(1.0)
+    joins = [each for each in every_equation(program.jaxpr) if each.primitive.name == "concatenate"]
+    assert joins and all(
+        part.aval.size or not each.outvars[0].aval.size for each in joins for part in each.invars
+    )
