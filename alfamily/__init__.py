@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._entry.minimize import minimize
 from ._entry.multistart import multistart
+from ._entry.solver import Solver
 from ._entry.sweep import sweep
 from ._inner.lbfgs import LBFGS
 from ._inner.newton_cg import NewtonCG
@@ -48,6 +49,7 @@ __all__ = [
     "SemiInfinite",
     "SmoothedSIP",
     "Solution",
+    "Solver",
     "Status",
     "Values",
     "load",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._entry.call import as_args
+from ._entry.arguments import as_args
 from ._problem.bounds import flat_limits, sides
 from ._problem.layout import Layout, flatten
 from ._problem.semi_infinite import SemiInfinite

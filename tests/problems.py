@@ -6,16 +6,12 @@ import sys
 import textwrap
 from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import alfamily as al
-from alfamily._backends import algorithm as solver
-from alfamily._backends import native
-from alfamily._compiler.cache import Cache
 from alfamily._linalg.dense import Dense
 from alfamily._methods.interface import Start, Targets
 from alfamily._problem.box import Box
@@ -31,33 +27,23 @@ METHODS = [
     al.RegularizedNewton(),
     al.SmoothedSIP(),
 ]
-DRIVERS = ["host", "kernel", "host batch", "lanes", "XLA kernel", "XLA lanes"]
+WAYS = ["host", "host batch", "native", "native batch", "xla", "xla batch"]
 
 
 def name_of(value):
     return getattr(value, "name", type(value).__name__)
 
 
-@contextlib.contextmanager
-def without_native_code():
-    """As on a GPU, or for a larger problem. No compiled kernel is shared with other tests."""
-    with (
-        mock.patch.object(native, "MOST_OPERATIONS", {False: 0, True: 0}),
-        mock.patch.object(solver, "_programs", Cache(capacity=32)),
-    ):
-        yield
-
-
-def solve_from(driver, f, starts, **options):
-    """A solution for each start, by the given driver."""
-    options["compile"] = "functions" if "host" in driver else "all"
-    with without_native_code() if "XLA" in driver else contextlib.nullcontext():
-        if driver == "host" or "kernel" in driver:
-            found = [al.minimize(f, start, **options) for start in starts]
-        else:
-            solutions = al.multistart(f, np.array(starts, float), **options).solutions
-            found = [solutions[index] for index in range(len(starts))]
-    assert all(solution.stats.compile == options["compile"] for solution in found)
+def solve_from(way, f, starts, **options):
+    """A solution for each start, in one of the `WAYS`."""
+    backend = way.split()[0]
+    options["compile"] = {"host": "functions", "native": "all", "xla": "xla"}[backend]
+    if way == backend:
+        found = [al.minimize(f, start, **options) for start in starts]
+    else:
+        solutions = al.multistart(f, np.array(starts, float), **options).solutions
+        found = [solutions[index] for index in range(len(starts))]
+    assert all(solution.stats.backend == backend for solution in found)
     return found
 
 

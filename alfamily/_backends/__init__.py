@@ -1,1 +1,4 @@
-"""Run a solve: on the host, as one compiled kernel, or in lanes."""
+"""Run a solve's `init` and iterations on the host, in native code, or in XLA.
+
+Start at `dispatch.py`.
+"""

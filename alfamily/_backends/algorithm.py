@@ -1,7 +1,8 @@
-"""One problem with one method: what a driver runs, and the home of all that is made from it."""
+"""One method applied to one problem: what a back end runs, and the owner of what is compiled."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable
+from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,24 +10,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.cache import Cache
-from .._compiler.collector import uncollected
+from .._compiler.memory import uncollected
 from .._linalg.interface import Algebra
 from .._problem.box import Box
 from .._problem.problem import Problem
 from .._problem.tracing.functions import TracedFunctions
 from .._problem.tracing.partition import Skeleton
-from .._solve import phases as stages
-from .._solve.context import Job, Origin
+from .._solve import phases
+from .._solve.attempt import Ending
+from .._solve.context import Context, Guess
 from .._solve.history import Watcher
-from .._solve.phases import Solve
+from .._solve.phases import State
+from .packing import Packing
 
 Made = TypeVar("Made")
 
 
+class Backend(IntEnum):
+    HOST = 0
+    NATIVE = 1
+    XLA = 2
+
+
 class Options(NamedTuple):
-    """The choices that change the solver's trace."""
+    """The choices that change the trace of a solve."""
 
     method: Skeleton
+    has_inner_solver: bool
     algebra: Algebra
     second_order: bool
     shapes: Hashable
@@ -43,36 +53,42 @@ class Inputs(NamedTuple):
     method: list
     tol: Any
     max_steps: Any
-    origin: Origin
+    guess: Guess
 
 
-Report = Callable[[Job, Inputs, Solve, bool], Any]
-"""What the user gets of an ended solve. The flag tells whether a kernel ran it."""
+Assemble = Callable[[Context, Inputs, State, Array], Any]
+"""What the user gets of an ended solve, which ran on the given `Backend`."""
 
 
-class Solver:
-    def __init__(self, functions: TracedFunctions, options: Options, report: Report) -> None:
-        self.functions, self.options, self._report = functions, options, report
+class Algorithm:
+    def __init__(self, functions: TracedFunctions, options: Options, assemble: Assemble) -> None:
+        self.functions, self.options, self._assemble = functions, options, assemble
+        self.init = jax.jit(self._init)  # so that it is traced once for its shapes and its values
         self.host_seconds: dict[bool, float] = defaultdict(float)
         """An estimate of the work done on the host so far, in batches and in single solves."""
         self.has_met_a_kink = False
-        self.begin_once = jax.jit(self.begin)
-        """Traced once, for its shapes and for its values."""
+        self._kept: dict[Hashable, Any] = {}
+        self._weight = 0
 
-    def job(self, inputs: Inputs, out_of_time: Array | bool = False) -> Job:
+    @property
+    def has_long_steps(self) -> bool:
+        """Whether a step's work has no bound. A kernel looks at the clock only between steps."""
+        return self.options.has_inner_solver or not self.options.algebra.has_entries
+
+    def context(self, inputs: Inputs, interrupt: Array | Ending = Ending.RUNNING) -> Context:
         inputs, options = jax.lax.stop_gradient(inputs), self.options
-        return Job(
+        return Context(
             problem=Problem(
                 self.functions,
                 inputs.data,
                 Box(inputs.limits),
-                inputs.origin.nodes,
+                inputs.guess.nodes,
                 second_order=options.second_order,
             ),
             method=options.method.fill(inputs.method),
             tol=inputs.tol,
             max_steps=inputs.max_steps,
-            out_of_time=jnp.asarray(out_of_time, bool),
+            interrupt=jnp.asarray(interrupt, jnp.int32),
             algebra=options.algebra,
             history_length=options.history_length,
             watcher=options.watcher,
@@ -81,27 +97,29 @@ class Solver:
             rounds_kinks=self.functions.rounds_kinks,
         )
 
-    def begin(self, inputs: Inputs) -> Solve:
-        return stages.begin(self.job(inputs), jax.lax.stop_gradient(inputs.origin))
+    def _init(self, inputs: Inputs) -> State:
+        return phases.init(self.context(inputs), jax.lax.stop_gradient(inputs.guess))
 
-    def finish(self, inputs: Inputs, solve: Solve, is_compiled: bool) -> Any:
-        """The result's derivatives come through `inputs`. The solve itself has none."""
-        return self._report(self.job(inputs), inputs, solve, is_compiled)
+    def solution(self, inputs: Inputs, state: State, backend: Array | Backend) -> Any:
+        """Its derivatives come through `inputs`. The state has none."""
+        return self._assemble(self.context(inputs), inputs, state, jnp.asarray(backend, jnp.int32))
+
+    def packing(self, example: Inputs) -> Packing[State]:
+        return self.kept(Packing, lambda: Packing(self.init.eval_shape(example)), weight=0)
 
     def kept(self, key: Hashable, make: Callable[[], Made], weight: int = 1) -> Made:
-        """Make a driver's program once. `weight` is its compiled size, in single solves."""
-        if (found := _programs.get((self, key))) is None:
+        """Make a back end's program once. `weight` is its compiled size, in single solves."""
+        if key not in self._kept:
             with uncollected():
-                _programs.put((self, key), found := make(), weight)
-        return found
+                self._kept[key] = make()
+            self._weight += weight
+            _latest.put((self.functions, self.options), self, self._weight)
+        return self._kept[key]
 
 
 # A compiled solve takes up to a thousand memory mappings, and Linux allows a process 65,530.
-_programs: Cache[Any] = Cache(capacity=32)
-_solvers: Cache[Solver] = Cache(capacity=64)
+_latest: Cache[Algorithm] = Cache(capacity=32)
 
 
-def solver_of(functions: TracedFunctions, options: Options, report: Report) -> Solver:
-    if (solver := _solvers.get(key := (functions, options, report))) is None:
-        _solvers.put(key, solver := Solver(*key))
-    return solver
+def algorithm_for(functions: TracedFunctions, options: Options, assemble: Assemble) -> Algorithm:
+    return _latest.get((functions, options)) or Algorithm(functions, options, assemble)

@@ -19,7 +19,7 @@ class Batch(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.own.origin.point.x)
+        return len(self.own.guess.point.x)
 
     @property
     def varies(self) -> tuple[bool, ...]:

@@ -1,60 +1,128 @@
-"""Take a batch through the compiled lanes, in chunks of one size so that it compiles once."""
+"""Take a batch through compiled lanes, in chunks of one size so that it compiles once."""
 
 import math
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from .._compiler.memory import release_memory
 from .._compiler.native.fallback import native_or_portable
 from .._compiler.native.graph import Unsuited
 from .._problem.loops import replicated
-from .._solve.phases import Solve
-from . import effort as compiler
-from . import native, sizes, threads
-from .algorithm import Inputs, Solver
+from . import options, sizes, threads
+from .algorithm import Algorithm, Backend, Inputs
 from .batches import Batch, Results, merged
-from .clock import MOST_TURNS, Clock, Pace, call, in_slices
-from .lanes import Form, Lanes
-from .mesh import over_mesh, place, without_mesh
+from .clock import Clock, Pace
+from .mesh import over_mesh, place, platform_of, without_mesh
+from .native import NativeLanes
+from .packing import Packed
+from .slices import UNLIMITED, Slice, in_slices
+from .xla import XlaLanes
 
 LONG_BATCH = 100_000  # starts, whose results take about as much memory as compiling did
-WORTH_TUNING = 1000  # starts; a shorter batch gets a kernel that compiles in half the time
-KERNEL_WEIGHT = 4  # its compiled size, in single solves
+KERNEL_WEIGHT = 4  # the compiled size of a batch's kernel, in single solves
 
 
-def solve_traced(solver: Solver, batch: Batch, mesh: Mesh | None) -> Any:
+class Lanes(Protocol):
+    """How a compiled back end runs a chunk."""
+
+    backend: Backend
+    width: int
+    """How many solves run side by side."""
+    capacity: int
+    """How many a chunk should have."""
+
+    def advance(
+        self, shared: Inputs, own: Inputs, count: Array, states: Packed, given: Array
+    ) -> tuple[Packed, Array]:
+        """An `Advance` for rows of `own` and `states`. Only the first `count` are real."""
+        ...
+
+
+def solve(
+    algorithm: Algorithm,
+    batch: Batch,
+    first: int,
+    may_be_native: bool,
+    results: Results,
+    clock: Clock,
+) -> None:
+    """The solves from `first` on, on every core of the CPU, or on the default accelerator."""
+    make = partial(_Kernel, algorithm, batch, may_be_native)
+    kernel = algorithm.kept((_Kernel, batch.varies, may_be_native), make, KERNEL_WEIGHT)
+    batch = batch._replace(shared=jax.device_put(batch.shared))
+
+    def solve_chunk(start: int, end: int) -> None:
+        is_too_late = start > 0 and clock.is_up()
+        asked = Slice(iterations=0) if is_too_late else Slice()
+        results.store(start, end, kernel.run(batch, start, end, asked, clock), slice(end - start))
+
+    if not kernel.is_compiled:  # here, and not in each thread while the pace is being measured
+        kernel.run(batch, 0, 1, Slice(iterations=0), clock)
+        kernel.is_compiled = True
+    if batch.size > LONG_BATCH:
+        release_memory()
+    is_parallel = platform_of(None) == "cpu" and algorithm.functions.can_be_batched
+    workers = threads.core_count() if is_parallel else 1
+    threads.on_threads(solve_chunk, range(first, batch.size), kernel.starts, workers, clock)
+
+
+class _Kernel:
+    def __init__(self, algorithm: Algorithm, batch: Batch, may_be_native: bool) -> None:
+        lanes: Lanes = _xla_lanes(algorithm, batch, None)
+        with suppress(Unsuited):
+            lanes = NativeLanes(algorithm, batch.example()) if may_be_native else lanes
+
+        def with_solutions(shared: Inputs, own: Inputs, *given: Any) -> tuple:
+            states, progress = lanes.advance(shared, own, *given)
+            return _solutions(algorithm, shared, own, states, lanes.backend), states, progress
+
+        flags = options.for_lanes(platform_of(None)) if lanes.backend == Backend.XLA else None
+        self._compiled = jax.jit(with_solutions, compiler_options=flags)
+        self._capacity, self.is_compiled = lanes.capacity, False
+        self._blank = jax.device_put(algorithm.packing(batch.example()).blank(lanes.capacity))
+        self.starts, self._iterations = Pace(lanes.width, lanes.capacity), Pace(1, UNLIMITED)
+
+    def run(self, batch: Batch, start: int, end: int, asked: Slice, clock: Clock) -> Any:
+        rows, counts = _deal(end - start, 1, self._capacity)
+        kernel = partial(self._compiled, *batch.part(start + rows), counts[0])
+        return in_slices(kernel, self._blank, asked, self._iterations, clock)[0]
+
+
+def solve_traced(algorithm: Algorithm, may_be_native: bool, mesh: Mesh | None, batch: Batch) -> Any:
     """Inside a JAX transformation the batch has a known size, and is one chunk."""
 
     def whole(batch: Batch) -> Any:
         shares = 1 if mesh is None else mesh.size
         each = math.ceil(batch.size / shares)
-        lanes = _lanes(solver, batch, mesh, most=1 << (each - 1).bit_length())
+        lanes = _xla_lanes(algorithm, batch, mesh, most=each)
         rows, counts = _deal(batch.size, shares, each)
-        may_be_native = mesh is not None or native.may_trace(solver, batch)
         chunk = (batch.part(rows).own, counts)
-        found = _to_the_end(lanes, mesh, may_be_native, batch.shared, chunk)
+        found = _to_the_end(algorithm, lanes, mesh, may_be_native, batch.shared, chunk)
         return jax.tree.map(lambda a: a[_collect(counts, each)], found)
 
-    return solver.kept((solve_traced, mesh), lambda: jax.jit(whole))(
-        jax.tree.map(replicated, batch)
-    )
+    compiled = algorithm.kept((solve_traced, may_be_native, mesh), lambda: jax.jit(whole))
+    return compiled(jax.tree.map(replicated, batch))
 
 
-def solve_on_mesh(solver: Solver, batch: Batch, mesh: Mesh, results: Results) -> None:
+def solve_on_mesh(
+    algorithm: Algorithm, may_be_native: bool, mesh: Mesh, batch: Batch, results: Results
+) -> None:
     """Every process must cut the batch in the same places, so no clock has a say."""
 
     def make() -> tuple[Any, int]:
-        lanes = _lanes(solver, batch, mesh)
-        options = compiler.for_lanes(_platform(mesh), lanes.form.is_tuned)
-        kernel = jax.jit(partial(_to_the_end, lanes, mesh, True), compiler_options=options)
-        return kernel, lanes.capacity
+        lanes = _xla_lanes(algorithm, batch, mesh)
+        whole = partial(_to_the_end, algorithm, lanes, mesh, may_be_native)
+        return jax.jit(whole, compiler_options=options.for_lanes(platform_of(mesh))), lanes.capacity
 
-    kernel, capacity = solver.kept((solve_on_mesh, batch.varies, mesh), make, KERNEL_WEIGHT)
+    key = (solve_on_mesh, batch.varies, may_be_native, mesh)
+    kernel, capacity = algorithm.kept(key, make, KERNEL_WEIGHT)
     shared = place(batch.shared, mesh, split=False)
     for start in range(0, batch.size, mesh.size * capacity):
         end = min(start + mesh.size * capacity, batch.size)
@@ -64,89 +132,56 @@ def solve_on_mesh(solver: Solver, batch: Batch, mesh: Mesh, results: Results) ->
         results.store(start, end, found, _collect(counts, capacity))
 
 
-def solve(solver: Solver, batch: Batch, first: int, results: Results, clock: Clock) -> None:
-    """The solves from `first` on, on every core of the CPU, or on the default accelerator."""
-    is_local = compiler.is_on_one_cpu(batch.shared.data)
-    make = partial(_Kernel, solver, batch, is_local)
-    kernel = solver.kept((_Kernel, batch.varies, is_local), make, KERNEL_WEIGHT)
-    batch = batch._replace(shared=jax.device_put(batch.shared))
-
-    def solve_chunk(start: int, end: int) -> None:
-        is_too_late = start > 0 and clock.is_up()
-        found = kernel.solve(batch, start, end, None if is_too_late else clock)
-        results.store(start, end, found, slice(end - start))
-
-    if not kernel.is_compiled:  # here, and not in each thread while the pace is being measured
-        kernel.solve(batch, 0, 1, None)
-        kernel.is_compiled = True
-    if batch.size > LONG_BATCH:
-        compiler.release_memory()
-    is_parallel = _platform(None) == "cpu" and solver.functions.can_be_batched
-    workers = threads.core_count() if is_parallel else 1
-    threads.on_threads(solve_chunk, range(first, batch.size), kernel.starts, workers, clock)
-
-
-class _Kernel:
-    def __init__(self, solver: Solver, batch: Batch, is_local: bool) -> None:
-        lanes: Any = _lanes(solver, batch, None)
-        options = compiler.for_lanes(_platform(None), lanes.form.is_tuned)
-        with suppress(Unsuited):
-            if is_local:
-                lanes, options = native.NativeLanes(solver, batch.example()), None
-
-        def solve_slice(shared: Inputs, own: Inputs, count: Array, state: Any, given: Array) -> Any:
-            solves, state, progress = lanes.solve_slice(shared, own, count, state, given)
-            return _finish(solver, shared, own, solves), state, progress
-
-        self.compiled = jax.jit(solve_slice, compiler_options=options)
-        self.capacity, self.is_compiled = lanes.capacity, False
-        self.blank = jax.device_put(lanes.blank(self.capacity))
-        self.starts, self.turns = Pace(lanes.width, self.capacity), Pace(1, MOST_TURNS)
-
-    def solve(self, batch: Batch, start: int, end: int, clock: Clock | None) -> Any:
-        """With no clock it takes no turn, and the results say that there was no time."""
-        rows, counts = _deal(end - start, 1, self.capacity)
-        kernel = partial(self.compiled, *batch.part(start + rows), counts[0])
-        if clock is None:
-            return call(kernel, self.blank, np.zeros(3, np.int32))[0]
-        return in_slices(kernel, self.blank, False, self.turns, clock)
-
-
-def _platform(mesh: Mesh | None) -> str:
-    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-
-
-def _lanes(solver: Solver, batch: Batch, mesh: Mesh | None, most: float = math.inf) -> Lanes:
-    width = int(min(sizes.kernel_width(solver, _platform(mesh)), most))
-    is_cpu, is_tuned = _platform(mesh) == "cpu", batch.size >= WORTH_TUNING
-    innermost = is_cpu and solver.options.algebra.name == "dense"
+def _xla_lanes(
+    algorithm: Algorithm, batch: Batch, mesh: Mesh | None, most: float = math.inf
+) -> XlaLanes:
+    width = int(min(sizes.kernel_width(algorithm, platform_of(mesh)), most))
     example = batch.example() if mesh is None else jax.tree.map(without_mesh, batch.example())
-    return Lanes(solver, example, Form(width, innermost, is_tuned, is_cpu and is_tuned))
+    return XlaLanes(algorithm, example, width)
 
 
-def _finish(solver: Solver, shared: Inputs, own: Inputs, solves: Solve) -> Any:
-    return jax.vmap(lambda own, solve: solver.finish(merged(shared, own), solve, True))(own, solves)
+def _solutions(
+    algorithm: Algorithm, shared: Inputs, own: Inputs, states: Packed, backend: Array | Backend
+) -> Any:
+    def one(own: Inputs, state: Packed) -> Any:
+        inputs = merged(shared, own)
+        return algorithm.solution(inputs, algorithm.packing(inputs).unpack(state), backend)
+
+    return jax.vmap(one)(own, states)
 
 
 def _to_the_end(
-    lanes: Lanes, mesh: Mesh | None, may_be_native: bool, shared: Inputs, chunk: tuple[Inputs, Any]
+    algorithm: Algorithm,
+    portable: XlaLanes,
+    mesh: Mesh | None,
+    may_be_native: bool,
+    shared: Inputs,
+    chunk: tuple[Inputs, Any],
 ) -> Any:
-    solver = lanes.solver
+    def run(lanes: Lanes, *given: Any) -> tuple[Packed, Array]:
+        given = (*given, jnp.asarray(Slice().as_array()))
+        return lanes.advance(*given)[0], jnp.int32(lanes.backend)
 
-    def natively(_: bool, shared: Inputs, own: Inputs, count: Array) -> Solve:
-        in_lanes = native.NativeLanes(solver, Batch(shared, own).example())
-        return in_lanes.to_the_end(shared, own, count)
+    def natively(_: bool, shared: Inputs, own: Inputs, *rest: Any) -> tuple[Packed, Array]:
+        lanes = NativeLanes(algorithm, Batch(shared, own).example())
+        lanes.function.keep_for_good()
+        return run(lanes, shared, own, *rest)
 
     def on_one_device(shared: Inputs, chunk: tuple[Inputs, Array]) -> Any:
-        given = (shared, own := chunk[0], chunk[1][0])
-        if not may_be_native or native.expected_operations(solver, is_batch=True) is None:
-            return _finish(solver, shared, own, lanes.to_the_end(*lax.stop_gradient(given)))
-        shapes = jax.eval_shape(jax.vmap(lambda own: solver.begin_once(merged(shared, own))), own)
-        solves = native_or_portable(natively, lanes.to_the_end, shapes, *given)
-        return _finish(solver, shared, own, solves)
+        batch = Batch(shared, chunk[0])
+        blank = jax.tree.map(
+            lambda a: jnp.zeros((batch.size, *a.shape), a.dtype),
+            algorithm.packing(batch.example()).blank(),
+        )
+        given = lax.stop_gradient((*batch, chunk[1][0], blank))
+        if may_be_native:
+            shapes = blank, jnp.int32(0)
+            states, backend = native_or_portable(natively, partial(run, portable), shapes, *given)
+        else:
+            states, backend = run(portable, *given)
+        return _solutions(algorithm, shared, batch.own, states, backend)
 
-    run = on_one_device if mesh is None else over_mesh(on_one_device, mesh)
-    return run(shared, chunk)
+    return (on_one_device if mesh is None else over_mesh(on_one_device, mesh))(shared, chunk)
 
 
 def _deal(count: int, shares: int, capacity: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,13 +16,28 @@ from jax.sharding import (
 )
 
 from .._compiler.jaxpr.varying import axes_of, forget, recall
+from .._problem.layout import is_outermost
 from .._problem.loops import on_the_mesh
-from .algorithm import Inputs, Solver
+from .algorithm import Algorithm, Inputs
 from .batches import Batch
-from .effort import is_outermost
 
 Given = ParamSpec("Given")
 Result = TypeVar("Result")
+
+
+def platform_of(mesh: Mesh | None) -> str:
+    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+
+
+def is_on_one_cpu(data: list) -> bool:
+    spread = [a for a in data if hasattr(a, "sharding") and a.sharding.num_devices > 1]
+    return not spread and jax.default_backend() == "cpu"
+
+
+def is_on_a_mesh(traced: Any) -> bool:
+    """XLA can spread its own code over the caller's mesh, but not native code."""
+    meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(traced)]
+    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
 
 
 def over_mesh(function: Callable, mesh: Mesh) -> Callable:
@@ -43,25 +58,30 @@ def over_mesh(function: Callable, mesh: Mesh) -> Callable:
     )
 
 
-def on_the_callers_mesh(solve: Callable, solver: Solver, given: Inputs | Batch) -> Any:
-    """`solve(given)`, under the caller's `shard_map` or `set_mesh`, if there is one."""
+def on_the_callers_mesh(
+    solve: Callable, algorithm: Algorithm, given: Inputs | Batch, *state: Any
+) -> Any:
+    """`solve(given, *state)`, under the caller's `shard_map` or `set_mesh`, if there is one."""
     if jax.sharding.get_abstract_mesh().empty:
-        return solve(given)
-    given = on_the_mesh(given)
+        return solve(given, *state)
+    given, state = on_the_mesh((given, state))
 
     def on_each(function: Callable) -> Any:
         return jax.tree.map(function, given, is_leaf=lambda node: isinstance(node, Inputs))
 
-    own = solver.functions.axes
-    axes = own | axes_of(on_each(lambda inputs: inputs._replace(data=[])))
+    own = algorithm.functions.axes
+    axes = own | axes_of((on_each(lambda inputs: inputs._replace(data=[])), state))
+
+    def as_one_device(tree: Any) -> Any:
+        return jax.tree.map(lambda a: forget(a, axes, axes), tree)
 
     def forgetting(inputs: Inputs) -> Inputs:
         """The user's own operations sum a derivative in shared data over their axes."""
         data = jax.tree.map(lambda a: forget(a, axes, axes - own), inputs.data)
-        rest = jax.tree.map(lambda a: forget(a, axes, axes), inputs._replace(data=[]))
-        return rest._replace(data=data)
+        return as_one_device(inputs._replace(data=[]))._replace(data=data)
 
-    return jax.tree.map(lambda a: recall(a, axes), solve(on_each(forgetting)))
+    found = solve(on_each(forgetting), *as_one_device(state))
+    return jax.tree.map(lambda a: recall(a, axes), found)
 
 
 def outside_any_other_mesh(entry: Callable[Given, Result]) -> Callable[Given, Result]:

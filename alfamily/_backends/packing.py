@@ -18,7 +18,7 @@ class Packed(NamedTuple):
 
 
 class Packing(Generic[Tree]):
-    """For pytrees like `example`. Any lanes are on a last axis, packed and unpacked alike."""
+    """For pytrees like `example`."""
 
     def __init__(self, example: Tree) -> None:
         self._leaves, self._structure = jax.tree.flatten(example)
@@ -32,8 +32,7 @@ class Packing(Generic[Tree]):
         )
 
     def pack(self, tree: Tree) -> Packed:
-        xp, pairs = namespace(tree), zip(jax.tree.leaves(tree), self._leaves, strict=True)
-        flat = [a.reshape(like.size, *a.shape[like.ndim :]) for a, like in pairs]
+        xp, flat = namespace(tree), [a.ravel() for a in jax.tree.leaves(tree)]
         floats = xp.concatenate([a for a in flat if _is_float(a)])
         return Packed(
             floats, xp.concatenate([a.astype(np.int32) for a in flat if not _is_float(a)])
@@ -44,7 +43,7 @@ class Packing(Generic[Tree]):
         for like in self._leaves:
             kind = _is_float(like)
             part = sources[kind][used[kind] : used[kind] + math.prod(like.shape)]
-            found.append(part.reshape(like.shape + part.shape[1:]).astype(like.dtype))
+            found.append(part.reshape(like.shape).astype(like.dtype))
             used[kind] += len(part)
         return jax.tree.unflatten(self._structure, found)
 

@@ -1,7 +1,7 @@
 """How many solves to take at once."""
 
 from .._solve.semi_infinite import nodes
-from .algorithm import Solver
+from .algorithm import Algorithm
 
 # The numbers that all lanes together may work on, and the most lanes.
 CPU_LANES = (2**17, 256)
@@ -10,37 +10,37 @@ HOST_LANES = (2**22, 4096)  # NumPy needs many to pay for each call
 EVALUATED_LANES = (2**20, 64)  # idle ones are evaluated too, so a costly function gets few
 
 
-def numbers_in_a_lane(solver: Solver, largest: int = 0) -> int:
-    """About how many numbers a solve works on in a turn, with its functions' largest array."""
-    n, m = solver.functions.x_layout.size, nodes.row_count(solver.functions)
+def numbers_in_a_lane(algorithm: Algorithm, largest: int = 0) -> int:
+    """About how many numbers a solve works on in an iteration, with its functions' largest array."""
+    n, m = algorithm.functions.x_layout.size, nodes.row_count(algorithm.functions)
     numbers = 40 * (n + m) + 4 * largest
-    if solver.options.algebra.name == "dense":
+    if algorithm.options.algebra.name == "dense":
         numbers += n * (4 * (n + m) + 2 * largest)
     return numbers
 
 
-def kernel_width(solver: Solver, platform: str) -> int:
+def kernel_width(algorithm: Algorithm, platform: str) -> int:
     """As many lanes as fit the cache of a core or, on an accelerator, as fill it."""
-    if not _has_lanes(solver):
+    if not has_lanes(algorithm):
         return 1
-    numbers = numbers_in_a_lane(solver, solver.functions.largest_array)
+    numbers = numbers_in_a_lane(algorithm, algorithm.functions.largest_array)
     return _fitting(numbers, CPU_LANES if platform == "cpu" else ACCELERATOR_LANES)
 
 
-def host_width(solver: Solver) -> int:
+def host_width(algorithm: Algorithm) -> int:
     """How many solves the host takes step by step together."""
-    return _fitting(numbers_in_a_lane(solver), HOST_LANES) if _has_lanes(solver) else 1
+    return _fitting(numbers_in_a_lane(algorithm), HOST_LANES) if has_lanes(algorithm) else 1
 
 
-def evaluation_width(solver: Solver) -> int:
+def evaluation_width(algorithm: Algorithm) -> int:
     """How many of those XLA evaluates in one call."""
-    functions = solver.functions
-    passes = functions.x_layout.size if solver.options.algebra.name == "dense" else 1
-    return min(_fitting(functions.work * passes, EVALUATED_LANES), host_width(solver))
+    functions = algorithm.functions
+    passes = functions.x_layout.size if algorithm.options.algebra.name == "dense" else 1
+    return min(_fitting(functions.work * passes, EVALUATED_LANES), host_width(algorithm))
 
 
-def _has_lanes(solver: Solver) -> bool:
-    return not solver.options.algebra.keeps_a_factor and solver.functions.can_be_batched
+def has_lanes(algorithm: Algorithm) -> bool:
+    return not algorithm.options.algebra.keeps_a_factor and algorithm.functions.can_be_batched
 
 
 def _fitting(numbers: int, lanes: tuple[int, int]) -> int:

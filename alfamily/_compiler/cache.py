@@ -22,6 +22,7 @@ class Cache(Generic[Value]):
 
     def put(self, key: Hashable, value: Value, weight: int = 1) -> None:
         with self._lock:
-            self._entries[key] = value, weight
+            self._entries[key] = value, min(max(weight, 1), self._capacity)
+            self._entries.move_to_end(key)
             while sum(weight for _, weight in self._entries.values()) > self._capacity:
                 self._entries.popitem(last=False)

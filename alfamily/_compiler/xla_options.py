@@ -1,6 +1,6 @@
 """XLA's options on a CPU. They change how fast code compiles and runs, never what it means.
 
-JAX accepts options only on an outermost `jit`, so a solve inside the user's own goes without.
+JAX accepts options only on an outermost `jit`, so a call inside another goes without.
 """
 
 import functools
@@ -20,7 +20,6 @@ QUICKEST: Flags = (
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
 LANES: Flags = (
-    ("xla_disable_hlo_passes", "cse_barrier_expander"),  # JAX 0.10 drops barriers before fusing
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_experimental_ynn_fusion_type", ""),  # a library call costs more than a tiny sum
 )

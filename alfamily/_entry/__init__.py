@@ -1,1 +1,1 @@
-"""The entry points: check the input, and call down."""
+"""The entry points, which check the input and build a `Solver`. Start at `solver.py`."""

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._compiler.cache import Cache
 from .._compiler.jaxpr.signature import content
 from .._compiler.sparsity.sets import TooDense
 from .._linalg.choice import choose_algebra
@@ -24,8 +23,6 @@ from .._problem.tracing.functions import TracedFunctions
 from .._problem.tracing.sparsity import Sparsity
 from .._solve.semi_infinite import nodes
 
-_algebras: Cache[Algebra] = Cache(capacity=64)
-
 
 class Wanted(NamedTuple):
     functions: TracedFunctions
@@ -34,16 +31,25 @@ class Wanted(NamedTuple):
     second_order: bool
 
 
-def algebra_for(wanted: Wanted, data: list, swept: frozenset[int]) -> Algebra:
-    if (algebra := _algebras.get(wanted)) is not None:
-        return algebra
+def algebra_for(wanted: Wanted, data: list, swept: frozenset[int]) -> tuple[Algebra, str]:
+    """The algebra, and the reason for it."""
+    known = wanted.functions.algebras
+    if (choice := known.get(wanted[1:])) is not None:
+        return choice
     search = _Search(wanted, data, swept)
     for key in map(search.key_for, search.choices):
-        if (algebra := _algebras.get(key)) is not None:
-            return algebra
-    algebra = choose_algebra(search.problem, *wanted[1:], search.pattern)
-    _algebras.put(search.key, algebra)
-    return algebra
+        if (choice := known.get(key)) is not None:
+            return choice
+    choice = choose_algebra(search.problem, *wanted[1:], search.pattern)
+    known.put(search.key, choice)
+    return choice
+
+
+def pattern_of(
+    functions: TracedFunctions, data: list, second_order: bool, most: float
+) -> Sparsity | None:
+    wanted = Wanted(functions, "sparse", True, second_order)
+    return _Search(wanted, data, frozenset()).pattern(second_order, most)
 
 
 class _Search:
@@ -60,10 +66,10 @@ class _Search:
         indices = [k for k in seen if k < functions.array_count and _is_exact(data[k])]
         self.choices = dict.fromkeys(map(tuple, (constants, indices + constants)))
         """The places in the data that a pattern may rest on, the fewest first."""
-        self.key: Hashable = wanted
+        self.key: Hashable = wanted[1:]
         """What the choice holds for."""
         self._sees_all = len(seen) == count
-        self._question = (wanted, tuple(seen))
+        self._question = (*wanted[1:], tuple(seen))
 
     def key_for(self, places: tuple[int, ...]) -> Hashable:
         return (*self._question, places, *(content(self.problem.data[k]) for k in places))

@@ -13,27 +13,34 @@ DEAR_IN_ALL, DEAR_FOR_EACH, MORE_PASSES = 1e8, 2000, 4
 LONG = 1000  # operations; the Hessian of so many takes longer to compile than it saves in steps
 
 
-def is_exact(functions: TracedFunctions, hessian: Any, method_can_use_it: bool) -> bool:
+def why_not_exact(functions: TracedFunctions, hessian: Any, method_can_use_it: bool) -> str | None:
+    """`None` if the solve is to take second derivatives."""
     if not isinstance(hessian, str) or hessian not in CHOICES:
         raise ValueError(f"hessian must be one of {CHOICES}, but is {hessian!r}.")
     parts = functions.parts.all
-    if hessian == "bfgs" or not method_can_use_it:
-        return False
+    if hessian == "bfgs":
+        return 'hessian="bfgs" asks for it'
+    if not method_can_use_it:
+        return "the method takes no second derivatives"
+    if hessian == "auto" and (reason := _why_dear(functions)) is not None:
+        return reason
+    if (name := next((part.name for part in parts if not part.has_second), None)) is None:
+        return None
     if hessian == "auto":
-        is_simulation = any(part.is_simulation for part in parts)
-        return not is_simulation and not _is_dear(functions) and functions.has_second
-    for part in parts:
-        if not part.has_second:
-            raise ValueError(
-                f'hessian="exact" needs forward mode over the gradient, which {part.name} does not '
-                'allow. Give hessian="auto" or "bfgs".'
-            )
-    return True
+        return f"{name} does not allow forward mode over its gradient"
+    raise ValueError(
+        f'hessian="exact" needs forward mode over the gradient, which {name} does not '
+        'allow. Give hessian="auto" or "bfgs".'
+    )
 
 
-def _is_dear(functions: TracedFunctions) -> bool:
+def _why_dear(functions: TracedFunctions) -> str | None:
     n, work = functions.x_layout.size, functions.work
+    if any(part.is_simulation for part in functions.parts.all):
+        return "the functions have a loop under a custom_vjp, as ODE solvers do"
     if functions.operation_count >= LONG and n <= ALWAYS_DENSE:
-        return True
+        return f"second derivatives of {functions.operation_count:,} operations compile slowly"
     is_costly = n * work >= DEAR_IN_ALL and work >= DEAR_FOR_EACH * n
-    return is_costly and MORE_PASSES * (nodes.row_count(functions) + 1) <= n <= DENSE_IF_NOT_SPARSE
+    if is_costly and MORE_PASSES * (nodes.row_count(functions) + 1) <= n <= DENSE_IF_NOT_SPARSE:
+        return f"an exact one would compute about {n * work:.0e} numbers"
+    return None

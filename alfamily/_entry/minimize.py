@@ -4,17 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._methods.interface import Method
-from .._problem.bounds import flat_limits, sides
-from .._problem.layout import as_variables, flatten, namespace
-from .._problem.semi_infinite import SemiInfinite, as_constraints
-from .._problem.tracing.functions import Statement
-from .._problem.tracing.trace import trace
-from .._results.assembly import completed
+from .._problem.semi_infinite import SemiInfinite
 from .._results.solution import Solution
-from .._solve.history import Watcher, print_row
-from .attempts import one
-from .call import Call, as_args, cold_start, start_clock
-from .warm_start import resumed
+from .._solve.history import Watcher
+from .single_use import SingleUse
 
 
 def minimize(
@@ -39,8 +32,9 @@ def minimize(
 ) -> Solution:
     """Find a local minimum of `f(x)` with `ineq(x) <= 0`, `eq(x) = 0` and x within bounds.
 
-    It works under `jax.jit`, `jax.vmap` and `jax.grad`. It solves the functions as they are at
-    the call. A malformed problem raises; a numerical failure returns the best point.
+    It works under `jax.jit`, `jax.vmap` and `jax.grad`. It traces the functions on every call,
+    so it solves them as they are now; to solve one problem many times, make a `Solver`. A malformed
+    problem raises; a numerical failure returns the best point.
 
     Args:
         f: The objective, called as `f(x, *args)`. It returns a scalar, or `Values`.
@@ -62,10 +56,10 @@ def minimize(
         verbose: Whether to print a line for each step. Or a function `(step, entry)` to call
             instead, with one entry of a `History` whose x is flat. If it returns true, the solve
             stops.
-        compile: What XLA compiles. With `"functions"` it is only yours, and the solver steps on
-            the host: an answer at once. With `"all"` it is the whole solve: seconds for the first
-            call, and the fastest after it. `"auto"` starts with the one and moves to the other
-            once that pays.
+        compile: With `"functions"` only yours are compiled, and the solver steps on the host: an
+            answer at once. With `"all"` the whole solve is, as native code if possible: seconds for
+            the first call, and the fastest after it. `"xla"` is `"all"` without native code.
+            `"auto"` starts on the host, and compiles the whole solve once that pays.
         max_seconds: End with the best point so far once this time has passed since the call.
         hessian: `"exact"` for second derivatives by autodiff, or `"bfgs"` for a quasi-Newton model.
             `"auto"` takes exact ones where the functions have them, and they pay.
@@ -82,27 +76,22 @@ def minimize(
         assert solution.success and jnp.allclose(solution.x, -1, atol=1e-3)
         ```
     """
-    clock = start_clock(compile, max_seconds)
-    layout, variables, constants, dtype = as_variables(x0, "x0")
-    limits = flat_limits(*sides(bounds), layout, dtype)
-    statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
-    functions, data = trace(statement, layout, dtype)
-    if warm_start is None:
-        origin = cold_start(functions, flatten(variables, dtype, namespace(variables)))
-    else:
-        origin = resumed(warm_start, functions, statement.semi_infinite)
-    watcher = verbose if callable(verbose) else print_row if verbose else None
-    call = Call(
-        functions,
-        data,
-        limits,
-        origin,
-        method,
-        linear_algebra,
-        hessian,
-        tol,
-        max_steps,
-        history,
-        watcher,
+    solver = SingleUse(
+        f,
+        x0,
+        ineq=ineq,
+        eq=eq,
+        bounds=bounds,
+        semi_infinite=semi_infinite,
+        args=args,
+        method=method,
+        tol=tol,
+        max_steps=max_steps,
+        linear_algebra=linear_algebra,
+        compile=compile,
+        max_seconds=max_seconds,
+        hessian=hessian,
+        history=history,
+        verbose=verbose,
     )
-    return completed(one(call, compile, clock), functions, constants)
+    return solver.solve(warm_start=warm_start)

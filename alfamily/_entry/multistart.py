@@ -12,13 +12,9 @@ from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, namespace
 from .._problem.options import require_count
-from .._problem.semi_infinite import SemiInfinite, as_constraints
-from .._problem.tracing.functions import Statement
-from .._problem.tracing.trace import trace
-from .._results.assembly import completed
+from .._problem.semi_infinite import SemiInfinite
 from .._results.runs import MultistartResult
-from .attempts import many
-from .call import Call, as_args, cold_start, start_clock
+from .single_use import SingleUse
 from .starts import draw, example_from_bounds
 
 
@@ -69,7 +65,7 @@ def multistart(
         assert abs(runs.best.x - 3.0414) < 1e-2 and len(runs.distinct()) == 3
         ```
     """
-    clock, (lower, upper) = start_clock(compile, max_seconds), sides(bounds)
+    lower, upper = sides(bounds)
     if isinstance(starts, int | np.integer):
         require_count("The number of starts", starts)
         layout, _, constants, dtype = as_variables(example_from_bounds(lower, upper), "bounds")
@@ -81,13 +77,24 @@ def multistart(
         layout, variables, constants, dtype = as_variables(starts, "starts", batched=True)
         limits = flat_limits(lower, upper, layout, dtype)
         rows = as_rows(variables, dtype, "starts")
-    statement = Statement(f, ineq, eq, as_constraints(semi_infinite), as_args(args), constants)
+    example = layout.unflatten(np.zeros(layout.size, dtype), constants)
     with as_on_each_device(mesh):
-        functions, data = trace(statement, layout, dtype)
-    origin = cold_start(functions, rows)
-    call = Call(functions, data, limits, origin, method, linear_algebra, hessian, tol, max_steps)
-    solutions = many(call, [], compile, clock, mesh, progress)
-    return MultistartResult(completed(solutions, functions, constants), rows)
+        solver = SingleUse(
+            f,
+            example,
+            ineq=ineq,
+            eq=eq,
+            semi_infinite=semi_infinite,
+            args=args,
+            method=method,
+            tol=tol,
+            max_steps=max_steps,
+            linear_algebra=linear_algebra,
+            compile=compile,
+            max_seconds=max_seconds,
+            hessian=hessian,
+        )
+    return MultistartResult(solver.solve_batch(rows, limits, [], mesh, progress), rows)
 
 
 def as_rows(variables: list, dtype: Any, name: str) -> Any:

@@ -12,15 +12,12 @@ from .._methods.interface import Method
 from .._problem.arrays import stand_in
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, namespace
-from .._problem.semi_infinite import SemiInfinite, as_constraints
-from .._problem.tracing.functions import Statement
-from .._problem.tracing.partition import bits_if_key, is_array, split
-from .._problem.tracing.trace import trace
-from .._results.assembly import completed
+from .._problem.semi_infinite import SemiInfinite
+from .._problem.tracing.partition import bits_if_key, is_array
 from .._results.solution import Solution
-from .attempts import many
-from .call import Call, as_args, cold_start, start_clock
+from .arguments import as_args
 from .multistart import as_rows
+from .single_use import SingleUse
 
 _SWEEPABLE = ("x0", "args", "bounds")
 
@@ -71,7 +68,6 @@ def sweep(
         assert jnp.allclose(found.fun, -radii, atol=1e-3)
         ```
     """
-    clock = start_clock(compile, max_seconds)
     axes = {"args": 0} if in_axes is None else in_axes
     if not isinstance(axes, Mapping) or not set(axes) <= set(_SWEEPABLE):
         raise ValueError(
@@ -96,27 +92,31 @@ def sweep(
         stand_in(jax.ShapeDtypeStruct(a.shape[1:], a.dtype)) if v else a
         for a, v in zip(leaves, varies, strict=True)
     ]
-    statement = Statement(
-        f,
-        ineq,
-        eq,
-        as_constraints(semi_infinite),
-        jax.tree.unflatten(structure, examples),
-        constants,
-    )
+    example = layout.unflatten(np.zeros(layout.size, dtype), constants)
     with as_on_each_device(mesh):
-        functions, data = trace(statement, layout, dtype)
-    own_data: list = [None] * len(split(statement._replace(args=(), constants=[]))[0])
-    own_data += [
+        solver = SingleUse(
+            f,
+            example,
+            ineq=ineq,
+            eq=eq,
+            semi_infinite=semi_infinite,
+            args=structure.unflatten(examples),
+            method=method,
+            tol=tol,
+            max_steps=max_steps,
+            linear_algebra=linear_algebra,
+            compile=compile,
+            max_seconds=max_seconds,
+            hessian=hessian,
+        )
+
+    own = [
         bits_if_key(a) if v else None for a, v in zip(leaves, varies, strict=True) if is_array(a)
     ]
-
     limits = flat_limits(lower, upper, layout, dtype, [(count,) * v for v in side_varies])
     rows = as_rows(variables if x_varies else [a[None] for a in variables], dtype, "x0")
-    origin = cold_start(functions, namespace(rows).broadcast_to(rows, (count, layout.size)))
-    call = Call(functions, data, limits, origin, method, linear_algebra, hessian, tol, max_steps)
-    solutions = many(call, own_data, compile, clock, mesh, progress)
-    return completed(solutions, functions, constants)
+    rows = namespace(rows).broadcast_to(rows, (count, layout.size))
+    return solver.solve_batch(rows, limits, own, mesh, progress)
 
 
 def _varying(name: str, axes: Any, tree: Any) -> list[bool]:

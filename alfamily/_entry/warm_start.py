@@ -14,13 +14,13 @@ from .._problem.semi_infinite import SemiInfinite
 from .._problem.tracing.functions import TracedFunctions
 from .._problem.tracing.partition import is_array
 from .._results.solution import Solution
-from .._solve.context import Origin
+from .._solve.context import Guess
 from .._solve.semi_infinite import nodes
 
 
 def resumed(
     earlier: Any, functions: TracedFunctions, constraints: tuple[SemiInfinite, ...]
-) -> Origin:
+) -> Guess:
     """A solution's point and multipliers, with nodes where it had an active t."""
     if not isinstance(earlier, Solution):
         raise TypeError(
@@ -51,7 +51,7 @@ def resumed(
     signed = xp.maximum(flatten([*ineq, *(y for _, y in seeded)], dtype, xp), 0)
     y = flatten([signed, *eq], dtype, xp)
     point = Point(flatten(x, dtype, xp), xp.where(xp.isfinite(y), y, 0))
-    return Origin(point, np.True_, tuple(own for own, _ in seeded), earlier._model)
+    return Guess(point, np.True_, tuple(own for own, _ in seeded), earlier._model)
 
 
 def fitting_model(earlier: Model | None, blank: Model) -> Model:

@@ -40,7 +40,7 @@ class InnerSolver(eqx.Module):
 
 def is_binding(box: Box, x: Array, gradient: Array) -> Array:
     """The variables that are on a bound and would cross it."""
-    return box.room(x, -gradient) <= 0
+    return box.distance_to_bound(x, -gradient) <= 0
 
 
 def is_stationary(box: Box, x: Array, gradient: Array, tolerance: Array) -> Array:

@@ -42,23 +42,27 @@ def search_line(
 ) -> Line:
     """Sample the line twice, and try the lowest point of the parabola through the samples."""
 
-    def room(direction: Array) -> Array:
+    def longest_step(direction: Array) -> Array:
         return jnp.min(
-            jnp.where(direction != 0, box.room(x, direction) / jnp.abs(direction), jnp.inf)
+            jnp.where(
+                direction != 0, box.distance_to_bound(x, direction) / jnp.abs(direction), jnp.inf
+            )
         )
 
     def value_at(distance: Array) -> Array:
         found = merit(box.clip(x + distance * direction))
         return jnp.where(jnp.isfinite(found), found, jnp.inf)
 
-    ahead, behind = room(direction), room(-direction)
+    ahead, behind = longest_step(direction), longest_step(-direction)
     spacing = jnp.minimum(spacing, jnp.maximum(ahead, behind) / 2)
     a = jnp.where(ahead >= spacing, spacing, -2 * spacing)
     b = jnp.where(behind >= spacing, -spacing, 2 * spacing)
     at_a, at_b = jax.vmap(value_at)(jnp.stack([a, b]))
-    bend = ((at_a - value) / a - (at_b - value) / b) / (a - b)
-    slope = (at_a - value) / a - bend * a
-    vertex = jnp.where(bend > 0, -slope / (2 * bend), -jnp.sign(slope) * FARTHEST * spacing)
+    curvature = ((at_a - value) / a - (at_b - value) / b) / (a - b)
+    slope = (at_a - value) / a - curvature * a
+    vertex = jnp.where(
+        curvature > 0, -slope / (2 * curvature), -jnp.sign(slope) * FARTHEST * spacing
+    )
     vertex = jnp.clip(
         vertex, -jnp.minimum(behind, FARTHEST * spacing), jnp.minimum(ahead, FARTHEST * spacing)
     )
@@ -69,7 +73,7 @@ def search_line(
     best = jnp.argmin(jnp.stack([at_vertex - rounding(value), value, at_a, at_b]))
     move = jnp.stack([vertex, 0 * a, a, b])[best]
     # Across a narrow valley the samples must be close, or the parabola misses its floor.
-    finest = epsilon(x) ** 0.4 / jnp.sqrt(jnp.maximum(1, finite_or_zero(bend)))
+    finest = epsilon(x) ** 0.4 / jnp.sqrt(jnp.maximum(1, finite_or_zero(curvature)))
     blocked = jnp.where(slope > 0, behind, ahead) <= 0
     return Line(
         x=box.clip(x + move * direction),
@@ -101,7 +105,7 @@ def next_line(merit: Merit, box: Box, tolerance: Array, now: _Search) -> _Search
     """A sweep searches each coordinate, then each earlier net move, then its own."""
     n, lines = now.x.size, jnp.arange(now.spacings.size)
     is_own, is_last = lines == now.line, now.line == lines[-1]
-    net_move = jnp.where(box.room(now.x, now.x - now.base) > 0, now.x - now.base, 0)
+    net_move = jnp.where(box.distance_to_bound(now.x, now.x - now.base) > 0, now.x - now.base, 0)
     length = largest(net_move)
     newest = jnp.where(length > 0, net_move / length, 0)
     patterns = jnp.concatenate([now.patterns, newest[None]])

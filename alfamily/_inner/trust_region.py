@@ -44,7 +44,7 @@ def model_step(
 
         step = steihaug(on_face, jnp.where(now.free, now.slope, 0), now.x - centre, radius, target)
         x, change, decrease = _project(hessian, now.slope, box, now.x, step)
-        hit = now.free & (step != 0) & (box.room(x, step) <= 0)
+        hit = now.free & (step != 0) & (box.distance_to_bound(x, step) <= 0)
         return _Face(
             x,
             now.slope + change,
@@ -94,7 +94,7 @@ def _project(
     hessian: Operator, slope: Array, box: Box, x: Array, step: Array
 ) -> tuple[Array, Array, Array]:
     """The new point, the change in the model's gradient, and the model's decrease."""
-    breaks = jnp.where(step != 0, box.room(x, step) / jnp.abs(step), jnp.inf)
+    breaks = jnp.where(step != 0, box.distance_to_bound(x, step) / jnp.abs(step), jnp.inf)
     first_break = jnp.minimum(1, jnp.min(breaks))
 
     def attempt(now: tuple) -> tuple:

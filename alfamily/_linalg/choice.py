@@ -28,8 +28,11 @@ def choose_algebra(
     factorises: bool,
     second_order: bool,
     find_pattern: Callable[[bool, float], Sparsity | None],
-) -> Algebra:
-    """`find_pattern` takes whether the Hessian is wanted, and the most entries to allow."""
+) -> tuple[Algebra, str]:
+    """The algebra, and the reason for it.
+
+    `find_pattern` takes whether the Hessian is wanted, and the most entries to allow.
+    """
     if name not in NAMES:
         raise ValueError(f"linear_algebra must be one of {NAMES}, but is {name!r}.")
     n, m = problem.box.limits.shape[1], problem.n_rows
@@ -40,8 +43,9 @@ def choose_algebra(
             f"matrix entries, and the limit is {MOST_DENSE_ENTRIES:,.0f}. "
             'Leave linear_algebra="auto", or give "sparse" or "matrix_free".'
         )
+    asked = f'linear_algebra="{name}" asks for it'
     if name in ("dense", "matrix_free"):
-        return Dense() if name == "dense" else MatrixFree()
+        return Dense() if name == "dense" else MatrixFree(), asked
 
     fits = entries <= PREFERRED_DENSE_ENTRIES
     otherwise = Dense() if n <= DENSE_IF_NOT_SPARSE and fits else MatrixFree()
@@ -51,23 +55,24 @@ def choose_algebra(
                 'linear_algebra="sparse" does not take semi_infinite. Leave it "auto".'
             )
         if (sparsity := find_pattern(second_order, MOST_SPARSE_ENTRIES)) is not None:
-            return Sparse(sparsity)
+            return Sparse(sparsity), asked
         warnings.warn(
             f"The derivatives may have over {MOST_SPARSE_ENTRIES:,.0f} entries, too many for "
             f'linear_algebra="sparse". The {otherwise.name} path is taken instead.',
-            stacklevel=7,
+            stacklevel=8,
         )
-        return otherwise
-    if n <= (ALWAYS_DENSE if second_order or not factorises else DENSE_WITH_A_MODEL) and fits:
-        return Dense()
+        return otherwise, "the derivatives have too many non-zeros"
+    few = ALWAYS_DENSE if second_order or not factorises else DENSE_WITH_A_MODEL
+    if n <= few and fits:
+        return Dense(), f"there are at most {few} variables"
     if not factorises:
-        return MatrixFree()
+        return MatrixFree(), "the method factorises nothing"
     if problem.nodes or jax.default_backend() != "cpu":
-        return otherwise
+        return otherwise, "the sparse factorisation needs a CPU, and no semi-infinite constraint"
     most = min(MOST_SPARSE_ENTRIES, entries / 10)
     if (sparsity := find_pattern(second_order, most)) is not None:
-        return Sparse(sparsity)
+        return Sparse(sparsity), "the derivatives are under a tenth full"
     may_help = second_order and m > MOST_EXACT_ROWS and isinstance(otherwise, MatrixFree)
     if may_help and (sparsity := find_pattern(False, min(most, n * m / 10))) is not None:
-        return SparseRows(Sparse(sparsity))
-    return otherwise
+        return SparseRows(Sparse(sparsity)), "only the Jacobian is sparse"
+    return otherwise, f"the derivatives may have over {most:,.0f} non-zeros"

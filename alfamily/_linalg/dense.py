@@ -63,10 +63,10 @@ class DenseDerivatives(Derivatives):
     def has_finite_hessian(self) -> Array:
         return self.is_finite
 
-    def push(self, v: Array) -> Array:
+    def jvp(self, v: Array) -> Array:
         return jnp.sum(self.jacobian * v[None], axis=1)
 
-    def pull(self, w: Array) -> Array:
+    def vjp(self, w: Array) -> Array:
         return jnp.sum(self.jacobian * w[:, None], axis=0)
 
     def hessian_product(self, v: Array) -> Array:
@@ -94,8 +94,8 @@ class DenseDerivatives(Derivatives):
         solve_condensed, definite = cholesky(jnp.where(on_diagonal, raised, matrix))
 
         def solve(a: Array, b: Array, accuracy: Array | float = 0, **_: bool) -> NewtonStep:
-            dx = -solve_condensed(a + self.pull(weights * b))
-            return NewtonStep(dx, weights * (self.push(dx) + b), definite)
+            dx = -solve_condensed(a + self.vjp(weights * b))
+            return NewtonStep(dx, weights * (self.jvp(dx) + b), definite)
 
         return solve
 

@@ -42,11 +42,11 @@ class Derivatives(ABC):
         """If not, H has zeros in place of what is NaN or infinite, and says nothing of a saddle."""
 
     @abstractmethod
-    def push(self, v: Array) -> Array:
+    def jvp(self, v: Array) -> Array:
         """J v."""
 
     @abstractmethod
-    def pull(self, w: Array) -> Array:
+    def vjp(self, w: Array) -> Array:
         """Jᵀ w."""
 
     @abstractmethod
@@ -65,7 +65,7 @@ class Derivatives(ABC):
     def hessian_sizes(self, v: Array) -> Array:
         """The largest `|H_ij v_j|` in each row, or an estimate of it."""
 
-    def bends(self) -> Array:
+    def hessian_row_norms(self) -> Array:
         """The largest `|H_ij|` in each row, or an estimate of it."""
         return self.hessian_sizes(jnp.ones_like(self.gradient))
 
@@ -75,7 +75,7 @@ class Derivatives(ABC):
 
     def quadratic_terms(self, x: Array) -> Array:
         """The size of the terms that may cancel inside f, as its curvature shows them."""
-        return largest(self.bends() * x**2)
+        return largest(self.hessian_row_norms() * x**2)
 
     def if_wanted(self, is_wanted: Callable[[], Array], compute: Callable[[], Array]) -> Array:
         """`compute()`, which uses H. Where that is dear and is not wanted, it may be zeros."""
@@ -105,11 +105,11 @@ class WithHessian(Derivatives):
     def has_finite_hessian(self) -> Array:
         return jnp.asarray(True)
 
-    def push(self, v: Array) -> Array:
-        return self.first_order.push(v)
+    def jvp(self, v: Array) -> Array:
+        return self.first_order.jvp(v)
 
-    def pull(self, w: Array) -> Array:
-        return self.first_order.pull(w)
+    def vjp(self, w: Array) -> Array:
+        return self.first_order.vjp(w)
 
     def row_sizes(self, v: Array) -> Array:
         return self.first_order.row_sizes(v)
@@ -147,7 +147,7 @@ def where_defined(is_fixed: Array, slopes: Array) -> Array:
     return jnp.where(is_fixed, finite_or_zero(slopes), slopes)
 
 
-def firmness(multiplier: Array, slack: Array, most: Array) -> Array:
+def barrier_weight(multiplier: Array, slack: Array, most: Array) -> Array:
     """multiplier/slack: large on an active constraint, and small on an inactive one."""
     force = jnp.abs(multiplier)
     return jnp.where(force > 0, force / jnp.maximum(slack, force / most), 0)

@@ -45,25 +45,25 @@ class ProductDerivatives(ProductHessian):
         # With reverse mode alone, J v takes the whole of J.
         functions = problem.functions
         if problem.n_rows <= MOST_EXACT_ROWS or not (functions.has_forward or functions.has_second):
-            self._jacobian = jax.vmap(self.pull_lazily)(jnp.eye(problem.n_rows, dtype=x.dtype))
+            self._jacobian = jax.vmap(self._by_autodiff)(jnp.eye(problem.n_rows, dtype=x.dtype))
 
-    def pull_lazily(self, w: Array) -> Array:
+    def _by_autodiff(self, w: Array) -> Array:
         return where_defined(self._fixed, self._pullback(w)[0])
 
-    def push(self, v: Array) -> Array:
+    def jvp(self, v: Array) -> Array:
         return self._pushforward((v,))[0] if self._jacobian is None else _times(self._jacobian, v)
 
-    def pull(self, w: Array) -> Array:
-        return self.pull_lazily(w) if self._jacobian is None else _combine(self._jacobian, w)
+    def vjp(self, w: Array) -> Array:
+        return self._by_autodiff(w) if self._jacobian is None else _combine(self._jacobian, w)
 
     def row_sizes(self, v: Array) -> Array:
         if self._jacobian is None:
-            return probed(self.push, v)
+            return probed(self.jvp, v)
         return jnp.max(jnp.abs(self._jacobian * v[None]), axis=1)
 
     def column_sizes(self, w: Array) -> Array:
         if self._jacobian is None:
-            return probed(self.pull, w)
+            return probed(self.vjp, w)
         return jnp.max(jnp.abs(self._jacobian * w[:, None]), axis=0, initial=0)
 
     def with_model(self, model: LimitedModel) -> Derivatives:
@@ -75,7 +75,7 @@ class ProductDerivatives(ProductHessian):
         eps = epsilon(diagonal)
         base = diagonal
         if hessian:
-            base += smoothed(self._bends)
+            base += smoothed(self._row_norms)
         exact, exact_rows = self._heaviest_rows(weights)
         light = weights.at[exact].set(0)
         if self._jacobian is None:
@@ -86,7 +86,7 @@ class ProductDerivatives(ProductHessian):
         def smooth_part(v: Array) -> Array:
             product = diagonal * v + (self.hessian_product(v) if hessian else 0)
             return (
-                product if self._jacobian is not None else product + self.pull(light * self.push(v))
+                product if self._jacobian is not None else product + self.vjp(light * self.jvp(v))
             )
 
         def matrix(v: Array) -> Array:
@@ -102,9 +102,9 @@ class ProductDerivatives(ProductHessian):
                 return NewtonStep(first, force, jnp.asarray(True))
             rhs = -(a + _combine(exact_rows, force) + smooth_part(first))
             if self._jacobian is None:
-                rhs -= self.pull(light * b)
+                rhs -= self.vjp(light * b)
             rest, definite = conjugate_gradients(matrix, low_rank.solve, rhs, accuracy)
-            dy = weights * (self.push(first + rest) + b)
+            dy = weights * (self.jvp(first + rest) + b)
             dy = dy.at[exact].set(force + weights[exact] * _times(exact_rows, rest))
             return NewtonStep(first + rest, dy, definite)
 
@@ -118,7 +118,7 @@ class ProductDerivatives(ProductHessian):
             weights * self.row_sizes(jnp.ones_like(self.gradient)) ** 2, MOST_EXACT_ROWS
         )
         index = jnp.arange(weights.size, dtype=chosen.dtype)
-        return chosen, lax.map(lambda row: self.pull((index == row).astype(weights.dtype)), chosen)
+        return chosen, lax.map(lambda row: self.vjp((index == row).astype(weights.dtype)), chosen)
 
 
 class _LowRank:

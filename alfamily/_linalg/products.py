@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiler.jaxpr.marks import EVALUATION, marked
+from .._compiler.jaxpr.marks import FOREIGN, marked
 from .._problem.arrays import all_finite, finite_or_zero, scattered, when
 from .._problem.loops import fori_loop
 from .._problem.problem import Point, Problem
@@ -21,7 +21,9 @@ PROBE_VARIANCE = 0.7  # of the logarithm of an estimate, from the probes alone
 class ProductHessian(Derivatives):
     def take_hessian(self, product: Operator) -> None:
         self._product = product
-        self._bends = super().bends()  # once, and outside every loop that wants them
+        self._row_norms = (
+            super().hessian_row_norms()
+        )  # once, and outside every loop that wants them
 
     def has_finite_hessian(self) -> Array:
         return all_finite(self._product(scattered(self.gradient)))
@@ -32,8 +34,8 @@ class ProductHessian(Derivatives):
     def hessian_sizes(self, v: Array) -> Array:
         return probed(self.hessian_product, v, probes=2)
 
-    def bends(self) -> Array:
-        return self._bends
+    def hessian_row_norms(self) -> Array:
+        return self._row_norms
 
     def if_wanted(self, is_wanted: Callable[[], Array], compute: Callable[[], Array]) -> Array:
         return when(is_wanted(), lambda _: compute(), jnp.zeros_like(jax.eval_shape(compute)))
@@ -42,7 +44,7 @@ class ProductHessian(Derivatives):
 def hessian_at(problem: Problem, point: Point) -> Operator:
     product = jax.linearize(lambda x: jax.grad(problem.lagrangian)(x, point.y), point.x)[1]
     # As one evaluation, the host makes one call for it and keeps nothing in between.
-    return partial(marked(EVALUATION, lambda product, v: product(v)), product)
+    return partial(marked(FOREIGN, lambda product, v: product(v)), product)
 
 
 def probed(operator: Operator, v: Array, probes: int = PROBES) -> Array:

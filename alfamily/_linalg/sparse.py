@@ -47,7 +47,7 @@ class Sparse(Algebra):
     def for_a_verdict(self, problem: Problem, point: Point, here: Derivatives) -> Derivatives:
         """A success must not rest on the pattern alone."""
         assert isinstance(here, SparseDerivatives)
-        return _WithExactPull(**vars(here), problem=problem, x=point.x)
+        return _WithExactVjp(**vars(here), problem=problem, x=point.x)
 
 
 @jax.tree_util.register_dataclass
@@ -64,10 +64,10 @@ class SparseDerivatives(Derivatives):
     def has_finite_hessian(self) -> Array:
         return self.is_finite
 
-    def push(self, v: Array) -> Array:
+    def jvp(self, v: Array) -> Array:
         return _product(self.algebra.jacobian, self.jacobian, v, self.rows)
 
-    def pull(self, w: Array) -> Array:
+    def vjp(self, w: Array) -> Array:
         return _product(self.algebra.jacobian.transposed, self.jacobian, w, self.gradient)
 
     def hessian_product(self, v: Array) -> Array:
@@ -103,15 +103,15 @@ class SparseDerivatives(Derivatives):
 
 
 @dataclass
-class _WithExactPull(SparseDerivatives):
+class _WithExactVjp(SparseDerivatives):
     problem: Problem
     x: Array
 
-    def pull(self, w: Array) -> Array:
-        return self.problem.functions.evaluation(_pull)(self.problem, self.x, w)
+    def vjp(self, w: Array) -> Array:
+        return self.problem.functions.evaluation(_vjp)(self.problem, self.x, w)
 
 
-def _pull(problem: Problem, x: Array, w: Array) -> Array:
+def _vjp(problem: Problem, x: Array, w: Array) -> Array:
     return where_defined(problem.box.fixed, jax.grad(lambda x: w @ problem.values(x)[1])(x))
 
 

@@ -50,7 +50,9 @@ class _WithProducts(WithHessian, ProductHessian):
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         if not hessian:
             return self.first_order.factor(diagonal, weights, hessian=False)
-        plain = self.first_order.factor(diagonal + smoothed(self._bends), weights, hessian=False)
+        plain = self.first_order.factor(
+            diagonal + smoothed(self._row_norms), weights, hessian=False
+        )
 
         def smooth_part(v: Array) -> Array:
             return diagonal * v + self.hessian_product(v)
@@ -63,12 +65,12 @@ class _WithProducts(WithHessian, ProductHessian):
             if rows_only:
                 return first
             rest, definite = conjugate_gradients(
-                lambda v: smooth_part(v) + self.pull(weights * self.push(v)),
+                lambda v: smooth_part(v) + self.vjp(weights * self.jvp(v)),
                 lambda r: plain(-r, jnp.zeros_like(b)).dx,
-                -(a + self.pull(first.dy) + smooth_part(first.dx)),
+                -(a + self.vjp(first.dy) + smooth_part(first.dx)),
                 accuracy,
             )
-            dy = first.dy + weights * self.push(rest)
+            dy = first.dy + weights * self.jvp(rest)
             return NewtonStep(first.dx + rest, dy, definite & first.definite)
 
         return solve

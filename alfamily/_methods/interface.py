@@ -14,15 +14,15 @@ LARGEST_MULTIPLIER = 1e12  # on the scaled problem
 
 
 class Start(NamedTuple):
-    """Where a run begins, in the scaled problem's units."""
+    """Where an attempt begins, in the scaled problem's units."""
 
     point: Point
     rows: Array
     lagrangian_gradient: Array
     distance: Array
     """A guess at how far the start is from an answer: 1 if nothing is known, less if warm."""
-    caution: Array
-    """A factor on the first penalty, above 1 after an earlier run has gone astray."""
+    penalty_factor: Array
+    """A factor on the first penalty, above 1 after an earlier attempt has gone astray."""
 
 
 class Targets(NamedTuple):
@@ -52,7 +52,7 @@ class Report(NamedTuple):
     counts: Counts
 
 
-class State(Protocol):
+class MethodState(Protocol):
     """What a method carries from one step to the next: a pytree with at least these."""
 
     @property
@@ -66,7 +66,7 @@ class State(Protocol):
         ...
 
 
-OwnState = TypeVar("OwnState", bound=State)
+OwnState = TypeVar("OwnState", bound=MethodState)
 
 
 class Method(eqx.Module, Generic[OwnState]):
@@ -89,7 +89,7 @@ class Method(eqx.Module, Generic[OwnState]):
 
     @property
     def complementarity_margin(self) -> float:
-        """The factor by which a run goes on to beat the stopping test's complementarity."""
+        """The factor by which an attempt goes on to beat the stopping test's complementarity."""
         return 1.0
 
     def for_first_derivatives(self) -> "Method":

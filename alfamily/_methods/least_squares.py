@@ -24,10 +24,10 @@ def least_squares_multipliers(
     y = jnp.where(active, point.y, 0)
 
     def projected(y: Array) -> Array:
-        return x - problem.box.clip(x - here.gradient - here.pull(y))
+        return x - problem.box.clip(x - here.gradient - here.vjp(y))
 
-    slope = here.gradient + here.pull(y)
-    held = problem.box.room(x, -slope) <= 0
+    slope = here.gradient + here.vjp(y)
+    held = problem.box.distance_to_bound(x, -slope) <= 0
     weights = jnp.where(active, by_precision(x, double=1e8, single=1e3), 0).astype(x.dtype)
     solve = here.factor(holding(held, jnp.ones_like(x)), weights, hessian=False)
     corrected = problem.admissible(

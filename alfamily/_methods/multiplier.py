@@ -18,6 +18,7 @@ from .._problem.box import Box
 from .._problem.counts import Counts
 from .._problem.options import require_positive
 from .._problem.problem import Point, Problem
+from .._problem.struct import Struct
 from .interface import LARGEST_MULTIPLIER, Method, Report, Start, Targets
 from .least_squares import least_squares_multipliers
 
@@ -53,7 +54,7 @@ class Iteration(NamedTuple):
     is_inequality: Any
 
 
-class MultiplierState(eqx.Module):
+class MultiplierState(Struct):
     point: Point
     parameters: Parameters
     error: Array
@@ -148,7 +149,9 @@ class MultiplierMethod(Method[MultiplierState]):
     def _first_parameters(self, problem: Problem, start: Start) -> Parameters:
         y = start.point.y
         y = jnp.where(problem.is_ineq, jnp.maximum(y, self.multiplier * start.distance), y)
-        return Parameters(y, jnp.ones_like(y) * self.penalty * start.caution, start.caution)
+        return Parameters(
+            y, jnp.ones_like(y) * self.penalty * start.penalty_factor, start.penalty_factor
+        )
 
     def _next_multipliers(
         self, problem: Problem, parameters: Parameters, rows: Array, slopes: Array
@@ -223,8 +226,8 @@ def by_kind(problem: Problem, parameters: Parameters, rows: Array) -> tuple[tupl
 
 def nearby(box: Box, x: Array) -> Box:
     """The part of the box around x. It keeps a subproblem bounded while the penalty is too weak."""
-    reach = FARTHEST * jnp.maximum(1, largest(x))
-    return Box(jnp.stack([jnp.maximum(box.lower, x - reach), jnp.minimum(box.upper, x + reach)]))
+    radius = FARTHEST * jnp.maximum(1, largest(x))
+    return Box(jnp.stack([jnp.maximum(box.lower, x - radius), jnp.minimum(box.upper, x + radius)]))
 
 
 def row_errors(problem: Problem, rows: Array, multipliers: Array, targets: Targets) -> Array:

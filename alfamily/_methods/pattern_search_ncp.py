@@ -53,7 +53,7 @@ class PatternSearchNCP(MultiplierMethod):
         return 1 / penalty**2
 
     def _first_parameters(self, problem: Problem, start: Start) -> Parameters:
-        """Close nodes need a high penalty, and θ₂ climbs slowly, so a warm run starts higher."""
+        """Close nodes need a high penalty, and θ₂ climbs slowly, so a warm attempt starts higher."""
         first = super()._first_parameters(problem, start)
         if not problem.nodes:
             return first

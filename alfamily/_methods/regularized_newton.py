@@ -12,7 +12,6 @@ With A = f + ω·h + σ|h|²/2 and G = ∇A, where an inequality counts as h = m
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +22,7 @@ from .._problem.counts import Counts
 from .._problem.loops import while_loop
 from .._problem.options import require_positive
 from .._problem.problem import Point, Problem
+from .._problem.struct import Struct
 from .interface import LARGEST_MULTIPLIER, Method, Report, Start, Targets
 from .least_squares import least_squares_multipliers
 
@@ -30,7 +30,7 @@ FIRST_DELTA = 0.01
 MOST_FACES = 4  # solves for one step, each with the variables that the last took out of bounds held
 
 
-class RegularizedNewtonState(eqx.Module):
+class RegularizedNewtonState(Struct):
     point: Point
     """x, with the slopes `ω + σh` of A in the rows."""
     multipliers: Array
@@ -73,7 +73,7 @@ class RegularizedNewton(Method[RegularizedNewtonState]):
 
     def init(self, problem: Problem, start: Start) -> RegularizedNewtonState:
         x, y = start.point.x, start.point.y
-        penalty = self.penalty * start.caution
+        penalty = self.penalty * start.penalty_factor
         return RegularizedNewtonState(
             point=Point(x, problem.admissible(y + penalty * start.rows)),
             multipliers=y,
@@ -92,14 +92,14 @@ class RegularizedNewton(Method[RegularizedNewtonState]):
         x, omega, sigma = state.point.x, state.multipliers, state.penalty
         h = shifted_rows(problem, here.rows, omega, sigma)
         weights = jnp.where(h == here.rows, sigma, 0)
-        gradient = here.gradient + here.pull(omega + sigma * h)
+        gradient = here.gradient + here.vjp(omega + sigma * h)
         size = jnp.linalg.norm(jnp.where(is_binding(problem.box, x, gradient), 0, gradient))
         p = state.nu * jnp.minimum(1, size)
 
         step = regularised_step(problem, x, here, gradient, weights, p + state.convexity)
         trial = problem.box.clip(x + finite_or_zero(step.d))
         d = trial - x
-        curvature = jnp.sum(d * here.hessian_product(d)) + jnp.sum(weights * here.push(d) ** 2)
+        curvature = jnp.sum(d * here.hessian_product(d)) + jnp.sum(weights * here.jvp(d) ** 2)
         predicted = -jnp.sum(gradient * d) - (curvature + state.convexity * jnp.sum(d**2)) / 2
 
         objective, rows = problem.values(trial)
@@ -172,9 +172,9 @@ def regularised_step(
     def solve_on_face(now: Step) -> Step:
         to_bounds = jnp.where(now.held, box.clip(x + now.d) - x, 0)
         solve = here.factor(holding(now.held, jnp.full_like(x, shift)), weights)
-        found = solve(gradient + here.hessian_product(to_bounds), here.push(to_bounds), 1e-3)
+        found = solve(gradient + here.hessian_product(to_bounds), here.jvp(to_bounds), 1e-3)
         d = jnp.where(now.held, now.d, found.dx)
-        leaves = ~now.held & (jnp.abs(d) > box.room(x, d))
+        leaves = ~now.held & (jnp.abs(d) > box.distance_to_bound(x, d))
         return Step(
             d, now.held | leaves, found.definite, now.solves + 1, ~found.definite | ~jnp.any(leaves)
         )

@@ -1,5 +1,7 @@
 """Array operations that are safe on empty arrays, as a problem with no constraints needs."""
 
+import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -64,6 +66,10 @@ def first_code(conditions: Mapping[Any, ArrayLike], otherwise: int) -> Array:
     for key, holds in reversed(list(conditions.items())):
         code = jnp.where(holds, jnp.int32(key), code)
     return code
+
+
+def is_among(code: Array, *codes: int) -> Array:
+    return functools.reduce(operator.or_, (code == each for each in codes))
 
 
 def stand_in(shape: Any) -> Any:

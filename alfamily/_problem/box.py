@@ -1,12 +1,13 @@
 """The bounds on the variables."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .struct import Struct
 
-class Box(eqx.Module):
+
+class Box(Struct):
     """Lower and upper bounds, which may be infinite.
 
     `limits` stacks them, with shape (2, n). A problem given no bounds has shape (0, n),
@@ -39,15 +40,15 @@ class Box(eqx.Module):
         return jnp.isfinite(self.lower) & (self.upper - self.lower <= rounding)
 
     @property
-    def walls(self) -> Array:
+    def finite(self) -> Array:
         """The finite bounds of the variables that can move."""
         return jnp.isfinite(self.limits) & ~self.fixed[None]
 
     def gaps(self, x: Array) -> Array:
         """The distance from x to each wall, and 1 where there is none."""
-        return jnp.where(self.walls, self.inward * (x[None] - self.limits), 1)
+        return jnp.where(self.finite, self.inward * (x[None] - self.limits), 1)
 
-    def room(self, x: Array, direction: Array) -> Array:
+    def distance_to_bound(self, x: Array, direction: Array) -> Array:
         """How far each variable can move with the sign of `direction`."""
         return jnp.where(direction < 0, x - self.lower, self.upper - x)
 
@@ -59,7 +60,7 @@ class Box(eqx.Module):
         if self.is_open:
             return x
         margin = jnp.finfo(x.dtype).eps * jnp.abs(self.limits) + 1e6 * jnp.finfo(x.dtype).tiny
-        return Box(self.limits + jnp.where(self.walls, self.inward * margin, 0)).clip(x)
+        return Box(self.limits + jnp.where(self.finite, self.inward * margin, 0)).clip(x)
 
     def push_inside(self, x: Array, length: Array, fraction: Array | float) -> Array:
         """Keep `fraction` of `length`, or of the width if that is less, from each bound."""

@@ -1,11 +1,12 @@
 """What a solve has cost."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from .struct import Struct
 
-class Counts(eqx.Module):
+
+class Counts(Struct):
     """How often the problem's values, first and second derivatives were computed."""
 
     values: Array

@@ -11,11 +11,14 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from .arrays import joined
 
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _NUMBER_TYPES = (int, float, complex, np.number)
+with jax.core.eval_context():
+    _OUTERMOST = get_opaque_trace_state()
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,15 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes if shape is not None)
+
+    @property
+    def is_one_array(self) -> bool:
+        return self.structure == jax.tree.structure(0)
+
+    def __str__(self) -> str:
+        """Such as `shape (3,)`, or `shapes [(3,), ()] in PyTreeDef([*, *])`."""
+        shapes = [shape for shape in self.shapes if shape is not None]
+        return f"shape {shapes[0]}" if self.is_one_array else f"shapes {shapes} in {self.structure}"
 
     def unflatten(self, flat: Any, others: Sequence[Any] | None = None) -> Any:
         """The pytree, behind any leading axes of `flat`. `others` fills the leaves left out."""
@@ -59,6 +71,11 @@ def strongly_typed(array: Any) -> Any:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_outermost() -> bool:
+    """Whether the caller is outside every JAX transformation."""
+    return get_opaque_trace_state() == _OUTERMOST
 
 
 def namespace(tree: Any) -> Any:

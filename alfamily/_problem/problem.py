@@ -5,24 +5,24 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, Protocol
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .box import Box
+from .struct import Struct, static
 
 SHORT_CHAIN = 30  # rows
 
 
-class Point(eqx.Module):
+class Point(Struct):
     """The variables, and one multiplier for each row of the constraints."""
 
     x: Array
     y: Array
 
 
-class Scale(eqx.Module):
+class Scale(Struct):
     """The user's x is `variables * x`; the user's f and rows are multiplied by the other two.
 
     Every factor is a power of two, so that scaling rounds nothing.
@@ -74,19 +74,19 @@ class Functions(Protocol):
         ...
 
 
-class Problem(eqx.Module):
+class Problem(Struct):
     """`min f(x)` over a box, where the first `n_ineq` rows are `<= 0` and the rest are `= 0`.
 
     `nodes` holds, for each semi-infinite constraint, the points at which it is imposed as
     ordinary inequalities, with shape (components, nodes, dimensions of t).
     """
 
-    functions: Functions = eqx.field(static=True)
+    functions: Functions = static()
     data: Any
     box: Box
     nodes: tuple[Array, ...] = ()
     scale: Scale | None = None
-    second_order: bool = eqx.field(default=True, static=True)
+    second_order: bool = static(default=True)
     """Whether the solve takes second derivatives."""
 
     @property

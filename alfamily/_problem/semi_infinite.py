@@ -54,13 +54,7 @@ class SemiInfinite(eqx.Module):
 
     def at(self, unit: Any) -> Any:
         """The t for a point of the unit cube, which is on the last axis."""
-        unit = unit.reshape(unit.shape[:-1] + self.lower.shape)
-        lower, upper = (
-            jnp.broadcast_to(jnp.asarray(c, unit.dtype), unit.shape)
-            for c in (self.lower, self.upper)
-        )
-        t = lower + unit * (upper - lower)
-        return jnp.where(unit == 1, upper, t)  # rounding must not carry t past the corner
+        return in_box(self.lower, self.upper, unit)
 
     def unit(self, t: Any) -> Any:
         """The points of the unit cube, one a row, for values of t."""
@@ -68,6 +62,14 @@ class SemiInfinite(eqx.Module):
         lower, width = self.lower.reshape(1, -1), (self.upper - self.lower).reshape(1, -1)
         xp = namespace((t, lower, width))
         return xp.clip((t - lower) / xp.where(width > 0, width, 1), 0, 1)
+
+
+def in_box(lower: Any, upper: Any, unit: Any) -> Any:
+    unit = unit.reshape(unit.shape[:-1] + lower.shape)
+    lower, upper = (
+        jnp.broadcast_to(jnp.asarray(c, unit.dtype), unit.shape) for c in (lower, upper)
+    )
+    return jnp.where(unit == 1, upper, lower + unit * (upper - lower))  # never past the corner
 
 
 def as_constraints(given: Any) -> tuple[SemiInfinite, ...]:

@@ -10,25 +10,31 @@ from jax import Array
 
 from .._backends.algorithm import Inputs
 from .._problem.tracing.functions import TracedFunctions
-from .._sensitivity.implicit import Answer, Context, differentiable
-from .._solve.context import Job
-from .._solve.phases import Solve
+from .._sensitivity.implicit import Answer, Solved, differentiable
+from .._solve.context import Context
+from .._solve.phases import State
 from .._solve.semi_infinite import nodes
 from .._solve.status import Status
 from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
 
+_NOTHING = jax.tree.structure(None)
 
-def assemble(job: Job, inputs: Inputs, solve: Solve, is_compiled: bool) -> Solution:
-    """`job` is cut off from derivatives; `inputs` are not, and the solution's come through them."""
-    functions, outcome, tally = job.problem.functions, solve.record.outcome, solve.run.tally
+
+def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> Solution:
+    """`context` is cut off from derivatives; `inputs` are not, and the solution's come through them."""
+    functions, outcome, counters = (
+        context.problem.functions,
+        state.record.outcome,
+        state.attempt.counters,
+    )
     assert isinstance(functions, TracedFunctions)
     success = outcome.status == Status.CONVERGED
-    problem, outcome = nodes.reduced_to_peaks(job.problem, outcome)
+    problem, outcome = nodes.reduced_to_peaks(context.problem, outcome)
     answer = Answer(
         outcome.point.x, outcome.point.y, outcome.bound_force, outcome.fun, outcome.rows
     )
-    context = Context(problem, job.algebra, outcome.scale, success & ~outcome.is_on_kink)
-    answer = differentiable(inputs.data, inputs.limits, answer, context)
+    solved = Solved(problem, context.algebra, outcome.scale, success & ~outcome.is_on_kink)
+    answer = differentiable(inputs.data, inputs.limits, answer, solved)
 
     def by_constraint(rows: Array) -> tuple:
         return (
@@ -37,11 +43,10 @@ def assemble(job: Job, inputs: Inputs, solve: Solve, is_compiled: bool) -> Solut
         )
 
     shaped, force = functions.x_layout.unflatten, answer.bound_force
-    history = tally.history
+    history = counters.history
     if history is not None and history.x is not None:
         history = replace(history, x=shaped(history.x))
-    counts = tally.counts
-    constraints = functions.skeleton.fill(inputs.data).semi_infinite
+    counts = counters.counts
     places = nodes.blocks(functions, problem.nodes)
     return Solution(
         x=shaped(answer.x),
@@ -56,30 +61,32 @@ def assemble(job: Job, inputs: Inputs, solve: Solve, is_compiled: bool) -> Solut
         residuals=outcome.residuals,
         constraints=Constraints(*by_constraint(answer.rows)),
         stats=Stats(
-            tally.steps,
+            counters.steps,
             counts.values,
             counts.gradients,
             counts.hessians,
-            job.algebra.name,
-            "exact" if job.problem.second_order else "bfgs",
-            jnp.asarray(is_compiled),
+            context.algebra.name,
+            "exact" if context.problem.second_order else "bfgs",
+            backend,
         ),
-        tol=job.tol,
+        tol=context.tol,
         semi_infinite=tuple(
             ActiveSet(
-                jax.lax.stop_gradient(constraint.at(t.reshape(shape + t.shape[1:]))),
+                jax.lax.stop_gradient(
+                    functions.t_of(which, inputs.data, t.reshape(shape + t.shape[1:]))
+                ),
                 answer.y[rows].reshape((*shape, -1)),
             )
-            for constraint, t, rows, shape in zip(
-                constraints, problem.nodes, places, functions.profile_shapes, strict=True
+            for which, (t, rows, shape) in enumerate(
+                zip(problem.nodes, places, functions.profile_shapes, strict=True)
             )
         ),
         history=history,
         aux=functions.aux(answer.x, inputs.data),
         _gradient_is_finite=outcome.gradient_is_finite,
         _is_on_kink=outcome.is_on_kink,
-        _rough=jnp.int32(job.rough),
-        _model=solve.run.memory and solve.run.memory.model,
+        _rough=jnp.int32(context.rough),
+        _model=state.attempt.memory and state.attempt.memory.model,
     )
 
 
@@ -88,10 +95,11 @@ def completed(solution: Solution, functions: TracedFunctions, constants: list) -
 
     They cannot all pass through `jit`.
     """
+    if not constants and functions.aux_skeleton.structure == _NOTHING:
+        return solution
     x, layout = solution.x, functions.x_layout
     if constants:
         remaining = (a.copy() if isinstance(a, np.ndarray) else a for a in constants)
         leaves = [next(remaining) if shape is None else None for shape in layout.shapes]
         x = eqx.combine(x, jax.tree.unflatten(layout.structure, leaves))
-    aux = functions.aux_skeleton.fill(solution.aux or [])
-    return solution if x is solution.x and aux is None else replace(solution, x=x, aux=aux)
+    return replace(solution, x=x, aux=functions.aux_skeleton.fill(solution.aux or []))

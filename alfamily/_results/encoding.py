@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._backends.algorithm import Backend
 from .._linalg.quasi_newton import FullModel, LimitedModel
 from .._problem.tracing.partition import bits_if_key, is_key
 from .._solve.history import History
@@ -29,7 +30,7 @@ _CLASSES = {
 }
 _SCALARS = (str, int, float, bool, type(None))
 # These fields came later. The manifest has them beside the tree, where an older reader passes over.
-_LATER = ("_is_compiled", "hessian", "aux", "_is_on_kink", "_rough", "_model")
+_LATER = ("_backend", "hessian", "aux", "_is_on_kink", "_rough", "_model")
 _MODELS = {1: FullModel, 2: LimitedModel}  # by their number of arrays
 
 
@@ -46,6 +47,7 @@ class Encoder:
         nodes = {name: self(tree) for name, tree in ({"root": result} | trees).items()}
         return nodes | {
             "compile": own.stats.compile,
+            "backend": own.stats.backend,
             "hessian": own.stats.hessian,
             "keys": self.keys,
         }
@@ -132,11 +134,13 @@ class Decoder(NamedTuple):
             return self(self.manifest.get(name, {"value": None}))
 
         if cls is Stats:
-            is_compiled = self.manifest.get("compile", "all") == "all"
+            unnamed = "xla" if self.manifest.get("compile", "all") == "all" else "host"
+            name = str(self.manifest.get("backend", unnamed)).upper()
+            backend = Backend.__members__.get(name, Backend.XLA)
             took_any = np.any(np.asarray(fields["hessian_evaluations"]))
             is_exact = self.manifest.get("hessian", "exact" if took_any else "bfgs") == "exact"
             return {
-                "_is_compiled": jax.device_put(np.full(np.shape(fields["steps"]), is_compiled)),
+                "_backend": jax.device_put(np.full(np.shape(fields["steps"]), backend, np.int32)),
                 "hessian": "exact" if is_exact else "bfgs",
             }
         if cls is not Solution:

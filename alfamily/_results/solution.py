@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._backends.algorithm import Backend
 from .._linalg.quasi_newton import Model
 from .._problem.layout import is_traced
 from .._solve.history import History
@@ -67,16 +68,19 @@ class Stats(eqx.Module):
     """`"dense"`, `"sparse"` or `"matrix_free"`."""
     hessian: str = eqx.field(static=True)
     """`"exact"` if second derivatives were taken, and otherwise `"bfgs"`."""
-    _is_compiled: Array  # not static, so that every driver's solutions have one pytree structure
+    _backend: Array  # not static, so that every back end's solutions have one pytree structure
+
+    @property
+    def backend(self) -> str:
+        """`"host"`, `"native"` or `"xla"`. A batch that began on the host gives where it ended."""
+        if is_traced(self._backend):
+            raise TypeError("stats.backend needs values, so read it outside jit and vmap.")
+        return Backend(np.max(np.asarray(self._backend), initial=0)).name.lower()
 
     @property
     def compile(self) -> str:
-        """`"functions"` if the solve ran on the host; `"all"` if any of it ran in a kernel."""
-        return (
-            "all"
-            if is_traced(self._is_compiled) or np.any(np.asarray(self._is_compiled))
-            else "functions"
-        )
+        """`"functions"` if the solve ran on the host; `"all"` if any of it was compiled whole."""
+        return "functions" if not is_traced(self._backend) and self.backend == "host" else "all"
 
 
 class Solution(eqx.Module):

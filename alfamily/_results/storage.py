@@ -1,9 +1,9 @@
 """Save and load results, as a NumPy archive with a JSON manifest and no pickle.
 
 Format 1: the member `manifest` holds `{"format", "version", "root"}` as UTF-8 bytes, where `root`
-is the tree of `encoding.py`. It may also have `"compile"` and `"hessian"`, as in `stats`; the trees
-`"aux"`, `"on_kink"`, `"rough"` and `"model"`, a list of the quasi-Newton model's arrays; and
-`"keys"`, which names the generator of each member that holds random keys.
+is the tree of `encoding.py`. It may also have `"compile"`, `"backend"` and `"hessian"`, as in
+`stats`; the trees `"aux"`, `"on_kink"`, `"rough"` and `"model"`, a list of the quasi-Newton
+model's arrays; and `"keys"`, which names the generator of each member that holds random keys.
 """
 
 import dataclasses

@@ -28,10 +28,10 @@ class Differences:
         """The derivatives along each axis, on a last axis."""
         stencil = self._near(x)
         move = x - stencil.x
-        return stencil.slopes + stencil.bends @ move if move.any() else stencil.slopes
+        return stencil.slopes + stencil.curvatures @ move if move.any() else stencil.slopes
 
     def second(self, x: np.ndarray) -> np.ndarray:
-        return self._near(x).bends
+        return self._near(x).curvatures
 
     def _near(self, x: np.ndarray) -> "_Stencil":
         for stencil in self._stencils:
@@ -79,7 +79,7 @@ class _Stencil:
         self.axis_bends = _ratio(2 * (to_far * near - self._to_near * far), span)
 
     @cached_property
-    def bends(self) -> np.ndarray:
+    def curvatures(self) -> np.ndarray:
         """The second derivatives, on two last axes. Each pair of axes takes one more point."""
         found, near, alone = (
             self.axis_bends[..., None] * np.eye(self.x.size),

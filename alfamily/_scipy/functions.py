@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import Array
 
 from .._compiler.host_call import host_call
-from .._compiler.jaxpr.marks import EVALUATION, marked
+from .._compiler.jaxpr.marks import FOREIGN, marked
 from .differences import Differences
 
 MOST_FOR_DIFFERENCES = 30  # variables; above, tracing is tried, as a Hessian takes n²/2 calls
@@ -47,7 +47,7 @@ class Adapter:
         is_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(returned))
         first = np.array(returned, float).ravel()
         if is_jax or self.x0.size > MOST_FOR_DIFFERENCES:
-            traced = marked(EVALUATION, lambda x: jnp.ravel(jnp.asarray(function(x), float)))
+            traced = marked(FOREIGN, lambda x: jnp.ravel(jnp.asarray(function(x), float)))
             if self._is_faithful(traced, first):
                 hessian = jax.jit(jax.hessian(lambda x, weights: weights @ traced(x)))
                 jacobian = jax.jit(jax.jacrev(traced))
@@ -96,12 +96,14 @@ class Adapter:
         )
 
 
-def _in_jax(values: Callable, jacobian: Callable, bend: Callable, size: int, n: int) -> Callable:
+def _in_jax(
+    values: Callable, jacobian: Callable, curvature: Callable, size: int, n: int
+) -> Callable:
     def calling(host: Callable, *shape: int) -> Callable:
         return lambda *given: host_call(host, jax.ShapeDtypeStruct(shape, np.float64), *given)
 
     first, outer = jax.custom_jvp(calling(jacobian, size, n)), jax.custom_jvp(calling(values, size))
-    first.defjvp(lambda x, dx: (first(*x), calling(bend, size, n)(*x, *dx)))
+    first.defjvp(lambda x, dx: (first(*x), calling(curvature, size, n)(*x, *dx)))
     outer.defjvp(lambda x, dx: (outer(*x), first(*x) @ dx[0]))
     return outer
 

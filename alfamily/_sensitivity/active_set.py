@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.interface import Derivatives, firmness, holding
+from .._linalg.interface import Derivatives, barrier_weight, holding
 from .._problem.arrays import all_finite, epsilon, joined, largest, scalar, select
 from .._problem.loops import while_loop
 from .._problem.problem import Point, Problem
@@ -103,13 +103,15 @@ def _guess(problem: Problem, here: Derivatives, point: Point, force: Array) -> A
     """Tapia's indicator: Newton's step on `multiplier·slack = 0` removes one of the two."""
     box, y = problem.box, point.y
     units = Units.balancing(here, ~box.fixed, (y != 0) | ~problem.is_ineq)
-    room, most = box.room(point.x, -force), units.row_weights
-    diagonal = holding(box.fixed, firmness(force, room, 1 / (epsilon(y) * units.variables) ** 2))
-    weights = jnp.where(problem.is_ineq, firmness(y, -here.rows, most), most)
+    to_bound, most = box.distance_to_bound(point.x, -force), units.row_weights
+    diagonal = holding(
+        box.fixed, barrier_weight(force, to_bound, 1 / (epsilon(y) * units.variables) ** 2)
+    )
+    weights = jnp.where(problem.is_ineq, barrier_weight(y, -here.rows, most), most)
     solve = units.factor(here, diagonal, weights, epsilon(y) ** 0.5)
-    step = solve(here.gradient + here.pull(y), here.rows, epsilon(y) ** 0.35)
+    step = solve(here.gradient + here.vjp(y), here.rows, epsilon(y) ** 0.35)
     side = jnp.where(force > 0, 1, -1).astype(y.dtype)
-    is_held = box.fixed | ((force != 0) & ((-side * step.dx > room / 2) | (room == 0)))
+    is_held = box.fixed | ((force != 0) & ((-side * step.dx > to_bound / 2) | (to_bound == 0)))
     return Active(jnp.where(is_held, side, 0), (y + step.dy > y / 2) | ~problem.is_ineq)
 
 
@@ -142,13 +144,13 @@ def _newton(
     row_noise += NOISE * epsilon(x) * here.row_sizes(dx)
     is_slack = ~has_solution & (rows + d_rows < -row_noise - row_error / 2)
     crosses_row = ~active.rows & (rows + d_rows > row_noise + 2 * row_error)
-    room = box.room(x, dx)
-    crosses_bound = active.free & (jnp.abs(dx) > room + NOISE * epsilon(x) * jnp.abs(x))
+    to_bound = box.distance_to_bound(x, dx)
+    crosses_bound = active.free & (jnp.abs(dx) > to_bound + NOISE * epsilon(x) * jnp.abs(x))
     at_row = jnp.where(crosses_row, jnp.where(rows < 0, -rows / d_rows, 0), jnp.inf)
-    at_bound = jnp.where(crosses_bound, room / jnp.abs(dx), jnp.inf)
-    reach = jnp.where(has_solution, 1, jnp.min(joined(at_row, at_bound), initial=1))
+    at_bound = jnp.where(crosses_bound, to_bound / jnp.abs(dx), jnp.inf)
+    step_length = jnp.where(has_solution, 1, jnp.min(joined(at_row, at_bound), initial=1))
 
     lets_go = (active.sides * (slope + d_slope) < 0) & ~box.fixed
-    sides = jnp.where(at_bound <= reach, -jnp.sign(dx), jnp.where(lets_go, 0, active.sides))
+    sides = jnp.where(at_bound <= step_length, -jnp.sign(dx), jnp.where(lets_go, 0, active.sides))
     stays = active.rows & ~(problem.is_ineq & ((y + dy < 0) | is_slack))
-    return Point(box.clip(x + dx), y + dy), Active(sides, stays | (at_row <= reach)), error
+    return Point(box.clip(x + dx), y + dy), Active(sides, stays | (at_row <= step_length)), error

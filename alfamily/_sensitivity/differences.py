@@ -33,7 +33,7 @@ class _Expansion(NamedTuple):
     values: Array
     """f, then the rows."""
     slopes: Array
-    bends: Array
+    curvatures: Array
     """The derivative in x of the Lagrangian's gradient."""
 
 
@@ -50,7 +50,7 @@ class _Quadratic:
         move = _flat(x, varied)[0] - at.centre
         values = at.values + jnp.sum(at.slopes * move[None], axis=1)
         halved = jnp.where(jnp.arange(move.size) < x.size, move / 2, move)
-        return values[0] + jnp.sum(move[: x.size, None] * at.bends * halved[None]), values[1:]
+        return values[0] + jnp.sum(move[: x.size, None] * at.curvatures * halved[None]), values[1:]
 
 
 def quadratic_model(
@@ -83,11 +83,11 @@ def quadratic_model(
         rates = jnp.sum(table[1:, :, None] * changes[None], axis=1) / steps[j]
         return jnp.where(problem.box.fixed[j], 0, rates)
 
-    bends, rough = jnp.moveaxis(lax.map(along, jnp.arange(n)), 1, 0)
-    is_trusted = _agree(bends, rough, weights[:, None] * slopes, lengths, centre[n:])
-    bends = finite_or_zero(bends)
+    curvatures, rough = jnp.moveaxis(lax.map(along, jnp.arange(n)), 1, 0)
+    is_trusted = _agree(curvatures, rough, weights[:, None] * slopes, lengths, centre[n:])
+    curvatures = finite_or_zero(curvatures)
 
-    at = _only_once(_Expansion(centre, found, slopes, bends), varied)
+    at = _only_once(_Expansion(centre, found, slopes, curvatures), varied)
     functions: Any = _Quadratic(problem.n_ineq, problem.n_eq)
     return (
         Problem(functions, (parts(centre)[1], at), problem.box),
@@ -108,13 +108,17 @@ def _require_own_gradient(gradient: Callable, centre: Array) -> None:
         )
 
 
-def _agree(bends: Array, rough: Array, terms: Array, lengths: Array, data: Array) -> Array:
+def _agree(curvatures: Array, rough: Array, terms: Array, lengths: Array, data: Array) -> Array:
     """Each entry is judged beside its own row and column, so a steep variable hides nothing."""
     sizes = joined(lengths, jnp.where(data != 0, jnp.abs(data), 1))
-    error, size = (lengths[:, None] * jnp.abs(a) * sizes[None] for a in (bends - rough, bends))
+    error, size = (
+        lengths[:, None] * jnp.abs(a) * sizes[None] for a in (curvatures - rough, curvatures)
+    )
     own = jnp.sqrt(jnp.max(size, axis=1)[:, None] * jnp.max(size, axis=0)[None])
-    noise = 30 * epsilon(bends) * jnp.max(jnp.abs(terms), axis=0) * sizes
-    allowed = by_precision(bends, **AGREEMENT) * own + noise[None] / by_precision(bends, **STEP)
+    noise = 30 * epsilon(curvatures) * jnp.max(jnp.abs(terms), axis=0) * sizes
+    allowed = by_precision(curvatures, **AGREEMENT) * own + noise[None] / by_precision(
+        curvatures, **STEP
+    )
     return jnp.all(error <= allowed)
 
 

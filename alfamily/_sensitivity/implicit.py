@@ -41,7 +41,7 @@ class Answer(NamedTuple):
     rows: Array
 
 
-class Context(NamedTuple):
+class Solved(NamedTuple):
     """What the derivative needs besides, none of which has a derivative itself."""
 
     problem: Problem
@@ -51,7 +51,7 @@ class Context(NamedTuple):
 
 
 @eqx.filter_custom_jvp
-def differentiable(data: Any, limits: Array, answer: Answer, context: Context) -> Answer:
+def differentiable(data: Any, limits: Array, answer: Answer, solved: Solved) -> Answer:
     """The answer itself, with derivatives in `data` and the bounds' `limits`."""
     return answer
 
@@ -68,31 +68,31 @@ class _Ground(NamedTuple):
 
 @differentiable.def_jvp
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
-    data, limits, _, context = primals
+    data, limits, _, solved = primals
     answer = differentiable(*primals)
     perturbed = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
     varied, fixed = eqx.partition(data, perturbed)
     given = (tangents[0], jnp.zeros_like(limits) if tangents[1] is None else tangents[1])
 
     data_for: Callable = lambda varied: eqx.combine(varied, fixed)  # noqa: E731
-    if not context.problem.functions.has_second:
-        lengths = lax.stop_gradient(jnp.maximum(jnp.abs(answer.x), context.scale.variables))
+    if not solved.problem.functions.has_second:
+        lengths = lax.stop_gradient(jnp.maximum(jnp.abs(answer.x), solved.scale.variables))
         model, data_for, is_trusted = quadratic_model(
-            context.problem, varied, fixed, Point(answer.x, answer.y), lengths
+            solved.problem, varied, fixed, Point(answer.x, answer.y), lengths
         )
-        context = Context(model, Dense(), context.scale, context.converged & is_trusted)
-    elif context.algebra.name == "sparse" and not context.problem.second_order:
-        context = context._replace(algebra=MatrixFree())  # the Hessian's pattern is not known
+        solved = Solved(model, Dense(), solved.scale, solved.converged & is_trusted)
+    elif solved.algebra.name == "sparse" and not solved.problem.second_order:
+        solved = solved._replace(algebra=MatrixFree())  # the Hessian's pattern is not known
 
     def conditions(x: Array, y: Array, varied: Any) -> tuple[Array, ...]:
-        problem = replace(context.problem, data=data_for(varied))
-        return _conditions(problem.scaled(context.scale), x, y)
+        problem = replace(solved.problem, data=data_for(varied))
+        return _conditions(problem.scaled(solved.scale), x, y)
 
     # What is not known is cut out on the way in and on the way out, so that in neither forward nor
     # reverse mode can a NaN in its arithmetic reach the rest of a batch.
-    ground = _ground(answer, context)
-    admitted = jax.tree.map(lambda t: jnp.where(context.converged, t, 0), given)
-    change = _change(conditions, varied, ground, context.scale, *admitted)
+    ground = _ground(answer, solved)
+    admitted = jax.tree.map(lambda t: jnp.where(solved.converged, t, 0), given)
+    change = _change(conditions, varied, ground, solved.scale, *admitted)
     all_known = jnp.all(joined(*(known.ravel() for known in ground.is_known)))
     any_change = sum(
         jnp.sum(nan_unless_zero(all_known, t)).astype(answer.x.dtype)
@@ -112,17 +112,15 @@ def _conditions(problem: Problem, x: Array, y: Array) -> tuple[Array, Array, Arr
     return pullback((jnp.ones_like(fun), y))[0], rows, fun
 
 
-def _ground(answer: Answer, context: Context) -> _Ground:
-    scale, problem = context.scale, context.problem.scaled(context.scale)
+def _ground(answer: Answer, solved: Solved) -> _Ground:
+    scale, problem = solved.scale, solved.problem.scaled(solved.scale)
     point = scale.from_user(Point(answer.x, answer.y))
     found, force = lax.stop_gradient(
         (point, answer.bound_force * scale.objective * scale.variables)
     )
-    here = context.algebra.differentiate(problem, found, second_order=True)
+    here = solved.algebra.differentiate(problem, found, second_order=True)
     conditions = partial(_conditions, problem)
-    polished, active, is_settled = settle(
-        problem, conditions, here, found, force, context.converged
-    )
+    polished, active, is_settled = settle(problem, conditions, here, found, force, solved.converged)
 
     system = System(here, active.free, active.rows, least_shift=epsilon(force))
     is_loose = system.undetermined(
@@ -132,7 +130,7 @@ def _ground(answer: Answer, context: Context) -> _Ground:
         x=is_settled & ~is_loose,
         y=is_settled,
         bound_force=is_settled,
-        fun=context.converged,
+        fun=solved.converged,
         rows=is_settled & (active.rows | ~jnp.any(is_loose)),
     )
     # It has the polished value, and the answer's derivatives.

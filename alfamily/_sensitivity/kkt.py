@@ -36,14 +36,14 @@ class Units(NamedTuple):
             return lengths * here.hessian_sizes(lengths), here.row_sizes(lengths)
 
         def balance(_: int, lengths: Array) -> Array:
-            bends, row_sizes = measured(lengths)
+            row_norms, row_sizes = measured(lengths)
             columns = lengths * here.column_sizes(jnp.where(active, 1 / _or_one(row_sizes), 0))
-            sizes = jnp.maximum(bends / _typical(bends), columns)
+            sizes = jnp.maximum(row_norms / _typical(row_norms), columns)
             return lengths / jnp.sqrt(_or_one(sizes))
 
         lengths = fori_loop(0, BALANCING_PASSES, balance, free.astype(here.gradient.dtype))
-        bends, row_sizes = measured(lengths)
-        root = jnp.sqrt(_or_one(largest(bends)))
+        row_norms, row_sizes = measured(lengths)
+        root = jnp.sqrt(_or_one(largest(row_norms)))
         return Units(_or_one(lengths) / root, root / _or_one(row_sizes))
 
     @property

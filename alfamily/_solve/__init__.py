@@ -1,1 +1,1 @@
-"""One solve of any method: scaling, the stopping test, recovery and semi-infinite nodes."""
+"""One solve of any method, as a state machine. Start at `phases.py`."""

@@ -1,17 +1,17 @@
-"""A run: the steps of a method from one scaling to an ending, and all that they carry."""
+"""An attempt: the steps of a method from one scaling to an ending, and all that they carry."""
 
 from dataclasses import replace
 from enum import IntEnum
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._methods.interface import State
+from .._methods.interface import MethodState
 from .._problem.arrays import largest, scalar
 from .._problem.counts import Counts
 from .._problem.problem import Point, Problem, Scale
-from .context import Job
+from .._problem.struct import Struct
+from .context import Context
 from .history import History
 from .kinks.jumps import Jumps
 from .kinks.smoothing import Smoothing, with_widths
@@ -19,51 +19,51 @@ from .quasi_newton import Memory
 from .termination.kkt_test import typical_length
 
 
-class Stage(IntEnum):
+class Phase(IntEnum):
     """What a solve will do with the next derivatives that it is given."""
 
-    SURVEY = 0  # size the variables at the run's start
-    PROBE = 1  # size the functions nearby, and start the method
+    SCALE_VARIABLES = 0  # at the attempt's start
+    SCALE_FUNCTIONS = 1  # at a point nearby
     STEP = 2  # apply the stopping test, and step on
-    REVIEW = 3  # judge where the run ended, and plan another if one may help
+    VERDICT = 3  # judge where the attempt ended, and restart if that may help
     DONE = 4
 
 
-WORKING = (Stage.SURVEY, Stage.PROBE, Stage.STEP, Stage.REVIEW)
+WORKING = (Phase.SCALE_VARIABLES, Phase.SCALE_FUNCTIONS, Phase.STEP, Phase.VERDICT)
 
 
 class Ending(IntEnum):
     RUNNING = 0
     CONVERGED = 1
-    RESTORED = 2  # a run that sought only a feasible point found one
-    STUCK = 3  # at a stationary point of the violation
+    RESTORED = 2  # an attempt that sought only a feasible point found one
+    LEAST_VIOLATION = 3  # at a stationary point of the violation
     DIVERGED = 4
     STALLED = 5
     MAX_STEPS = 6
     NOT_FINITE = 7
-    DUE = 8  # so long that the scale chosen at its start may be out of date
+    RESCALE = 8  # so long that the scale chosen at its start may be out of date
     MAX_SECONDS = 9
-    LOST = 10  # on a plateau, above a feasible point that the run has seen
-    JUMPY = 11  # the slope jumps from step to step, as it does across a kink
+    PLATEAU = 10  # on a plateau, above a feasible point that the attempt has seen
+    KINK = 11  # the slope jumps from step to step, as it does across a kink
 
 
-class Frame(eqx.Module):
-    """What stays fixed during a run."""
+class Settings(Struct):
+    """What stays fixed during an attempt."""
 
     scale: Scale
     sizes: Scale
-    """The scale at the user's own start, which the stopping test keeps to in every run."""
+    """The scale at the user's own start, which the stopping test keeps to in every attempt."""
     nodes: tuple[Array, ...]
     tol: Array
     restoring: Array
-    """Whether the run seeks only a feasible point."""
-    wary: Array
-    """Whether the run ends early if it runs off through infeasible points."""
+    """Whether the attempt seeks only a feasible point."""
+    guards_divergence: Array
+    """Whether the attempt ends early if it runs off through infeasible points."""
     last_step: Array
     smoothing: Smoothing | None
 
-    def problem(self, job: Job) -> Problem:
-        problem = replace(job.problem, nodes=self.nodes).scaled(self.scale)
+    def problem(self, context: Context) -> Problem:
+        problem = replace(context.problem, nodes=self.nodes).scaled(self.scale)
         return problem if self.smoothing is None else with_widths(problem, self.smoothing.widths)
 
     @property
@@ -80,15 +80,19 @@ class Frame(eqx.Module):
         return (size > factor) | (fun * jnp.minimum(self.sizes.objective, 1) < -(factor**1.5))
 
 
-class Best(eqx.Module):
+class Best(Struct):
     """The feasible point with the lowest f so far, or else the least infeasible."""
 
     point: Point
     fun: Array
     violation: Array
 
+    def beats(self, old: "Best") -> Array:
+        is_as_feasible = self.violation == old.violation
+        return (self.violation < old.violation) | (is_as_feasible & (self.fun < old.fun))
 
-class Anchor(eqx.Module):
+
+class Anchor(Struct):
     """The last point that was feasible, or had a quarter of the last anchor's violation."""
 
     size: Array
@@ -96,7 +100,7 @@ class Anchor(eqx.Module):
     violation: Array
 
 
-class Progress(eqx.Module):
+class Progress(Struct):
     """The marks that a step must beat, and for how long none has."""
 
     fun: Array
@@ -115,25 +119,28 @@ class Progress(eqx.Module):
         return Progress(unknown, unknown, unknown, none, none, none, anchor)
 
 
-class Tally(eqx.Module):
-    """What accumulates over all the runs of one solve."""
+class Counters(Struct):
+    """What accumulates over all the attempts of one solve."""
 
     steps: Array
     counts: Counts
     history: History | None
 
 
-class Run(eqx.Module):
-    stage: Array
-    site: Point
-    """Where derivatives are wanted in the stages before and after the steps."""
-    frame: Frame
-    state: State
+class Attempt(Struct):
+    phase: Array
+    point: Point
+    """Where derivatives are wanted in the phases before and after the steps."""
+    settings: Settings
+    iterate: MethodState
     best: Best
     progress: Progress
-    tally: Tally
+    counters: Counters
     arrived: Array
-    """Whether the last turn moved to a new point."""
+    """Whether the last iteration moved to a new point."""
     ending: Array
     memory: Memory | None
     jumps: Jumps | None
+
+    def counting(self, more: Counts) -> "Attempt":
+        return replace(self, counters=replace(self.counters, counts=self.counters.counts + more))

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 from jax import Array
 
 from .._linalg.interface import Algebra, Derivatives
@@ -10,10 +9,11 @@ from .._linalg.quasi_newton import Model
 from .._methods.interface import Method
 from .._problem.counts import Counts
 from .._problem.problem import Point, Problem
+from .._problem.struct import Struct, static
 from .history import Watcher
 
 
-class Origin(NamedTuple):
+class Guess(NamedTuple):
     """Where a solve starts, in the user's units."""
 
     point: Point
@@ -23,22 +23,23 @@ class Origin(NamedTuple):
     """Of the Hessian, in a solve that uses one."""
 
 
-class Job(eqx.Module):
+class Context(Struct):
     problem: Problem
     """In the user's units."""
     method: Method[Any]
     tol: Array
     max_steps: Array
-    out_of_time: Array
-    algebra: Algebra = eqx.field(static=True)
-    history_length: int = eqx.field(static=True, default=0)
-    watcher: Watcher | None = eqx.field(static=True, default=None)
+    interrupt: Array
+    """The `Ending` that the caller imposes now: `MAX_SECONDS`, `MAX_STEPS` for a pause, or none."""
+    algebra: Algebra = static()
+    history_length: int = static(default=0)
+    watcher: Watcher | None = static(default=None)
 
-    kinks: frozenset[str] = eqx.field(static=True, default=frozenset())
+    kinks: frozenset[str] = static(default=frozenset())
     """The operations in the functions that have any."""
-    rough: int = eqx.field(static=True, default=0)
+    rough: int = static(default=0)
     """The operations whose kinks or jumps cannot be rounded off, as bits."""
-    rounds_kinks: bool = eqx.field(static=True, default=False)
+    rounds_kinks: bool = static(default=False)
     """If not, a solve that meets a kink ends there, and says so."""
 
     @property
@@ -56,7 +57,7 @@ class Job(eqx.Module):
         return _differentiate(*given, problem, point)
 
     @property
-    def cost_of_a_turn(self) -> Counts:
+    def cost_of_an_iteration(self) -> Counts:
         return Counts.of(1, 1, self.problem.second_order)
 
 

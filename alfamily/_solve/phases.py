@@ -1,12 +1,11 @@
 """A solve as a state machine, which asks for derivatives at a point and is told them.
 
-    solve = begin(job, origin)
-    while solve.run.stage != Stage.DONE:
-        solve = advance(job, solve, stage, evaluate(job, solve.run, stage))
+    state = init(context, guess)
+    while (phase := state.attempt.phase) != Phase.DONE:
+        state = advance(context, state, phase, evaluate(context, state.attempt, phase))
 
-Each time round is a turn, and the drivers differ only in how they run that loop. A method asks
-for the values at its trial points, and for products, through `problem.values`. In a trace each
-such call is one marked equation, which the driver answers as it does `evaluate`.
+Each time round is an iteration. An attempt scales the problem in two iterations, takes the method's
+steps, and ends with a verdict on its point. Most solves need one attempt; `restarts` begins others.
 """
 
 from dataclasses import replace
@@ -22,141 +21,166 @@ from .._problem.arrays import scalar, select
 from .._problem.counts import Counts
 from .._problem.problem import Point, Scale
 from . import history
-from .attempt import Best, Ending, Frame, Progress, Run, Stage, Tally
-from .context import Job, Origin
+from .attempt import Attempt, Best, Counters, Ending, Phase, Progress, Settings
+from .context import Context, Guess
 from .kinks.jumps import Jumps
 from .quasi_newton import Memory
-from .restarts.rules import Plan, next_plan
-from .scaling import sizes as scaling
-from .scaling.sizes import Survey
+from .restarts.restart import Restart
+from .restarts.rules import next_restart
+from .scaling import units
+from .scaling.units import Sizes
 from .semi_infinite import nodes
+from .status import Status
 from .step import step
 from .termination.outcome import Outcome
-from .termination.verdict import examine
+from .termination.verdict import verdict
+
+MOST_SHRINKAGE = 64  # of a variable's unit in one restart: near an answer at zero all looks small
 
 
 class Record(NamedTuple):
-    """What a solve keeps beside its run. The steps never touch it."""
+    """What a solve keeps from attempt to attempt. The steps never touch it."""
 
-    plan: Plan
-    survey: Survey
+    restart: Restart
+    sizes: Sizes
     outcome: Outcome
-    """The best of the runs so far."""
+    """The best of the attempts so far."""
 
 
-class Solve(NamedTuple):
-    run: Run
+class State(NamedTuple):
+    attempt: Attempt
     record: Record
 
 
-def begin(job: Job, origin: Origin) -> Solve:
-    plan, (x, y) = Plan.first(job, origin), (origin.point.x, origin.point.y)
-    zero, unscaled = scalar(0, x), Scale.none(origin.point)
-    state = jax.eval_shape(
-        lambda: job.method.init(job.problem, Start(origin.point, y, x, zero, zero))
+def init(context: Context, guess: Guess) -> State:
+    restart, (x, y) = Restart.first(context, guess), (guess.point.x, guess.point.y)
+    zero, unscaled = scalar(0, x), Scale.none(guess.point)
+    iterate = jax.eval_shape(
+        lambda: context.method.init(context.problem, Start(guess.point, y, x, zero, zero))
     )
-    run = Run(
-        stage=jnp.int32(Stage.SURVEY),
-        site=scaling.first_site(job.problem.box, plan.start, plan.distance),
-        frame=_frame(plan, unscaled, jnp.int32(0)),
-        state=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), state),
-        best=Best(origin.point, zero, zero),
+    attempt = Attempt(
+        phase=jnp.int32(Phase.SCALE_VARIABLES),
+        point=units.first_point(context.problem.box, restart.start, restart.distance),
+        settings=_settings(restart, unscaled, jnp.int32(0)),
+        iterate=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), iterate),
+        best=Best(guess.point, zero, zero),
         progress=Progress.at_start(x),
-        tally=Tally(jnp.int32(0), Counts.of(), history.empty(job.history_length, x)),
+        counters=Counters(jnp.int32(0), Counts.of(), history.empty(context.history_length, x)),
         arrived=jnp.asarray(True),
         ending=jnp.int32(Ending.RUNNING),
-        memory=origin.model and Memory.of(origin.model, x),
-        jumps=Jumps.none(x) if job.watches_for_jumps else None,
+        memory=guess.model and Memory.of(guess.model, x),
+        jumps=Jumps.none(x) if context.watches_for_jumps else None,
     )
-    outcome = Outcome.none(job, run.site, unscaled, nodes.no_peaks(job, x))
-    return Solve(run, Record(plan, Survey(x, x, zero, y, y, x), outcome))
+    outcome = Outcome.none(context, attempt.point, unscaled, nodes.no_peaks(context, x))
+    return State(attempt, Record(restart, Sizes(x, x, zero, y, y, x), outcome))
 
 
-def evaluate(job: Job, run: Run, stage: Stage | Array, second_order: bool = True) -> Derivatives:
-    """The derivatives that a stage asks for.
+def evaluate(
+    context: Context, attempt: Attempt, phase: Phase | Array, second_order: bool = True
+) -> Derivatives:
+    """The derivatives that a phase asks for.
 
-    A survey and a probe use no second derivatives, but leaving them out costs a compilation.
+    Scaling uses no second derivatives, but leaving them out costs a compilation.
     """
-    point = select(stage == Stage.STEP, run.state.point, run.site)
-    return job.differentiate(run.frame.problem(job), point, second_order)
+    point = select(phase == Phase.STEP, attempt.iterate.point, attempt.point)
+    return context.differentiate(attempt.settings.problem(context), point, second_order)
 
 
-def advance(job: Job, solve: Solve, stage: Stage, here: Derivatives) -> Solve:
-    if stage == Stage.STEP:
-        return Solve(step(job, solve.run, here), solve.record)
-    tally = replace(solve.run.tally, counts=solve.run.tally.counts + job.cost_of_a_turn)
-    act = {Stage.SURVEY: _survey, Stage.PROBE: _probe, Stage.REVIEW: _review}[stage]
-    return act(job, replace(solve.run, tally=tally), solve.record, here)
+def advance(context: Context, state: State, phase: Phase, here: Derivatives) -> State:
+    attempt, record = state
+    if phase == Phase.STEP:
+        return State(step(context, attempt, here), record)
+    act = {
+        Phase.SCALE_VARIABLES: _scale_variables,
+        Phase.SCALE_FUNCTIONS: _scale_functions,
+        Phase.VERDICT: _end_attempt,
+    }[phase]
+    return act(context, attempt.counting(context.cost_of_an_iteration), record, here)
 
 
-def _survey(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
-    plan, box = record.plan, job.problem.box
-    # Near an answer at zero everything looks small, so each run may shrink the units only so much.
-    # New nodes start a run at such an answer again and again, so with nodes none may.
-    least = jnp.minimum(record.survey.lengths, 1) / (1 if plan.nodes else 64)
-    least = jnp.where(plan.runs == 0, 0, least)
-    found = scaling.survey(box, run.site, here, plan.distance, least)
-    site = Point(scaling.nearby(box, found, plan.distance), run.site.y)
-    run = replace(run, stage=jnp.int32(Stage.PROBE), site=site)
-    return Solve(run, record._replace(survey=found))
+def _scale_variables(
+    context: Context, attempt: Attempt, record: Record, here: Derivatives
+) -> State:
+    restart, box = record.restart, context.problem.box
+    # New nodes restart at the same answer again and again, so with nodes no unit may shrink.
+    least = jnp.minimum(record.sizes.lengths, 1) / (1 if restart.nodes else MOST_SHRINKAGE)
+    least = jnp.where(restart.attempts == 0, 0, least)
+    sizes = units.sizes_at_start(box, attempt.point, here, restart.distance, least)
+    nearby = Point(units.nearby(box, sizes, restart.distance), attempt.point.y)
+    attempt = replace(attempt, phase=jnp.int32(Phase.SCALE_FUNCTIONS), point=nearby)
+    return State(attempt, record._replace(sizes=sizes))
 
 
-def _probe(job: Job, run: Run, record: Record, there: Derivatives) -> Solve:
-    plan, found, _ = record
-    own = scaling.chosen_scale(job.problem.box, found, there)
-    restoring = scaling.for_restoring(own, job.problem.violations(found.rows))
-    scale = select(plan.restoring, restoring, own)
-    frame = replace(run.frame, scale=scale, sizes=select(plan.runs == 0, own, run.frame.sizes))
+def _scale_functions(
+    context: Context, attempt: Attempt, record: Record, nearby: Derivatives
+) -> State:
+    """It also starts the method."""
+    restart, sizes, _ = record
+    own = units.chosen_scale(context.problem.box, sizes, nearby)
+    restoring = units.for_restoring(own, context.problem.violations(sizes.rows))
+    scale = select(restart.restoring, restoring, own)
+    first_scale = select(restart.attempts == 0, own, attempt.settings.sizes)
+    settings = replace(attempt.settings, scale=scale, sizes=first_scale)
 
-    point = scale.from_user(Point(found.x, plan.start.y))
-    slope = found.lagrangian_gradient * scale.objective * scale.variables
-    start = Start(point, found.rows * scale.rows, slope, plan.distance, plan.caution)
+    point = scale.from_user(Point(sizes.x, restart.start.y))
+    slope = sizes.lagrangian_gradient * scale.objective * scale.variables
+    start = Start(point, sizes.rows * scale.rows, slope, restart.distance, restart.penalty_factor)
     unknown = scalar(jnp.inf, point.x)
-    run = Run(
-        stage=jnp.int32(Stage.STEP),
-        site=point,
-        frame=frame,
-        state=job.method.init(frame.problem(job), start),
+    attempt = Attempt(
+        phase=jnp.int32(Phase.STEP),
+        point=point,
+        settings=settings,
+        iterate=context.method.init(settings.problem(context), start),
         best=Best(point, unknown, unknown),
         progress=Progress.at_start(point.x),
-        tally=run.tally,
+        counters=attempt.counters,
         arrived=jnp.asarray(True),
         ending=jnp.int32(Ending.RUNNING),
-        memory=run.memory
-        and Memory.of(run.memory.model.rescaled(scale.variables, scale.objective), point.x),
-        jumps=run.jumps and Jumps.none(point.x),
+        memory=attempt.memory
+        and Memory.of(attempt.memory.model.rescaled(scale.variables, scale.objective), point.x),
+        jumps=attempt.jumps and Jumps.none(point.x),
     )
-    return Solve(run, record)
+    return State(attempt, record)
 
 
-def _review(job: Job, run: Run, record: Record, here: Derivatives) -> Solve:
-    outcome, findings, counts = examine(job, run, here, record.outcome, record.plan)
-    plan = next_plan(job, record.plan, outcome, findings, record.outcome.fun)
-    best = select(record.plan.runs == 0, outcome, record.outcome.or_better(outcome, job.tol))
-    if not job.rounds_kinks:  # the solve ends at any kink, to be done again with it rounded off
+def _end_attempt(context: Context, attempt: Attempt, record: Record, here: Derivatives) -> State:
+    earlier = record.outcome
+    outcome, findings = verdict(context, attempt, here, earlier, record.restart)
+    restart = next_restart(context, record.restart, outcome, findings, earlier.fun)
+    best = select(record.restart.attempts == 0, outcome, earlier.or_better(outcome, context.tol))
+    if not context.rounds_kinks:  # the solve ends at any kink, to be done again with it rounded off
         best = replace(best, is_on_kink=outcome.is_on_kink)
-    run = replace(
-        run,
-        stage=jnp.where(plan.goes_on, jnp.int32(Stage.SURVEY), jnp.int32(Stage.DONE)),
-        site=scaling.first_site(job.problem.box, plan.start, plan.distance),
-        frame=_frame(plan, run.frame.sizes, run.tally.steps),
-        tally=replace(run.tally, counts=run.tally.counts + counts),
-        memory=run.memory and _handed_on(run, run.memory, plan),
+    is_paused = context.interrupt == Ending.MAX_STEPS
+    best = replace(best, status=jnp.where(is_paused, jnp.int32(Status.MAX_STEPS), best.status))
+    goes_on = restart.goes_on & ~is_paused
+    attempt = replace(
+        attempt.counting(findings.descent.counts),
+        phase=jnp.where(goes_on, jnp.int32(Phase.SCALE_VARIABLES), jnp.int32(Phase.DONE)),
+        point=units.first_point(context.problem.box, restart.start, restart.distance),
+        settings=_settings(restart, attempt.settings.sizes, attempt.counters.steps),
+        memory=attempt.memory and _handed_on(attempt, attempt.memory, restart),
     )
-    return Solve(run, Record(plan, record.survey, best))
+    return State(attempt, Record(restart, record.sizes, best))
 
 
-def _handed_on(run: Run, memory: Memory, plan: Plan) -> Memory:
-    """The model in the user's units, unless it may have misled the run, or would the next."""
-    is_sound = (run.ending != Ending.STALLED) & (run.ending != Ending.DIVERGED)
-    is_sound &= ~run.frame.restoring & ~(plan.goes_on & plan.restoring)
-    model = memory.model.rescaled(1 / run.frame.scale.variables, 1 / run.frame.scale.objective)
+def _handed_on(attempt: Attempt, memory: Memory, restart: Restart) -> Memory:
+    """The model in the user's units, unless it may have misled this attempt, or would the next."""
+    settings = attempt.settings
+    is_sound = (attempt.ending != Ending.STALLED) & (attempt.ending != Ending.DIVERGED)
+    is_sound &= ~settings.restoring & ~(restart.goes_on & restart.restoring)
+    model = memory.model.rescaled(1 / settings.scale.variables, 1 / settings.scale.objective)
     return memory._replace(model=select(is_sound, model, model.blank()))
 
 
-def _frame(plan: Plan, sizes: Scale, steps: Array) -> Frame:
-    """A run starts in the user's units, until it has found its own."""
-    scale, last_step = Scale.none(plan.start), steps + plan.patience
-    return Frame(
-        scale, sizes, plan.nodes, plan.tol, plan.restoring, plan.is_wary, last_step, plan.smoothing
+def _settings(restart: Restart, sizes: Scale, steps: Array) -> Settings:
+    """An attempt starts in the user's units, until it has found its own."""
+    return Settings(
+        scale=Scale.none(restart.start),
+        sizes=sizes,
+        nodes=restart.nodes,
+        tol=restart.tol,
+        restoring=restart.restoring,
+        guards_divergence=restart.guards_divergence,
+        last_step=steps + restart.steps_to_rescale,
+        smoothing=restart.smoothing,
     )

@@ -1,4 +1,4 @@
-"""What a run keeps in place of second derivatives."""
+"""What an attempt keeps in place of second derivatives."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ SHORTEST_STEP = 100.0  # units in the last place of x; the change over a shorter
 
 
 class Memory(NamedTuple):
-    """In the units of the run's frame."""
+    """In the units of the attempt's frame."""
 
     model: Model
     x: Array
@@ -27,6 +27,6 @@ class Memory(NamedTuple):
 
     def at(self, point: Point, here: Derivatives) -> Model:
         """The model, with what the step to this point has shown."""
-        step, change = point.x - self.x, here.gradient + here.pull(point.y) - self.slope
+        step, change = point.x - self.x, here.gradient + here.vjp(point.y) - self.slope
         has_moved = jnp.any(jnp.abs(step) > SHORTEST_STEP * epsilon(step) * jnp.abs(point.x))
         return select(has_moved, self.model.updated(step, change), self.model)

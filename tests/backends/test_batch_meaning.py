@@ -89,7 +89,7 @@ def test_runs_that_need_recovery_beside_those_that_do_not(compile):
 
 
 def test_the_starts_that_meet_a_kink_are_solved_again(compile):
-    def f(x):  # another program for each driver, so that neither knows of the kink yet
+    def f(x):  # another program for each way, so that neither knows of the kink yet
         return jnp.sum(jnp.abs(x - 1)) + jnp.sum(x**2) ** len(compile) / 1e9
 
     found = al.multistart(f, np.eye(3) / 2, compile=compile).solutions

@@ -1,4 +1,4 @@
-"""Which driver runs, and what XLA compiles for it."""
+"""Which back end runs, and what XLA compiles for it."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._backends import choice
+from alfamily._backends import budget
 from tests.problems import (
     HS71,
     HS71_START,
@@ -15,7 +15,6 @@ from tests.problems import (
     compilations,
     hs71,
     project_on_ball,
-    without_native_code,
 )
 
 
@@ -33,11 +32,10 @@ def test_on_the_host_xla_compiles_the_values_and_the_derivatives_alone():
 
 def test_xlas_kernel_takes_derivatives_at_one_site():
     def solve(x):
-        return al.minimize(lambda x: jnp.sum(jax.lax.erf(x) + x**2), x).x
+        return al.minimize(lambda x: jnp.sum(jax.lax.erf(x) + x**2), x, compile="xla").x
 
     # Its derivative is the only exponential, and the gradient and the Hessian each have one.
-    with without_native_code():
-        text = jax.jit(solve).lower(jnp.ones(2)).compile().as_text()
+    text = jax.jit(solve).lower(jnp.ones(2)).compile().as_text()
     hessian = jax.jit(jax.hessian(lambda x: jnp.sum(jax.lax.erf(x) + x**2)))
     alone = hessian.lower(jnp.ones(2)).compile().as_text()
     assert 0 < text.count(" exponential(") <= 2 * alone.count(" exponential(")
@@ -59,7 +57,7 @@ def test_a_long_batch_goes_to_the_kernel_at_once():
 def test_a_long_solve_is_handed_over_and_loses_no_step(monkeypatch):
     options = HS71 | {"history": True, "max_steps": 40}
     alone = al.minimize(hs71, HS71_START, **options, compile="functions")
-    monkeypatch.setattr(choice, "ONE_SOLVE", (0.01, 0))  # a few steps' work
+    monkeypatch.setattr(budget, "ONE_SOLVE", (0.01, 0))  # a few steps' work
     handed_over = al.minimize(hs71, HS71_START, **options)
     assert handed_over.stats.compile == "all" and handed_over.stats.steps == alone.stats.steps
     assert_allclose(handed_over.history.fun, alone.history.fun, rtol=1e-9)

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._backends import choice, clock, threads
+from alfamily._backends import clock, dispatch, slices, threads
 
 START = np.tile([-1.2, 1.0], 5)
 
@@ -38,7 +38,7 @@ TICKS = Ticks()
 @pytest.fixture
 def ticking(monkeypatch):
     fake = SimpleNamespace(monotonic=lambda: TICKS.now, perf_counter=lambda: TICKS.now)
-    for module in (choice, clock, threads):
+    for module in (clock, dispatch, slices, threads):
         monkeypatch.setattr(module, "time", fake)
 
 

@@ -1,5 +1,8 @@
 """When a solve runs as native code, and that it means the same there."""
 
+import gc
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +10,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._backends import chunks, native
+from alfamily._backends import algorithm, native
+from alfamily._compiler.cache import Cache
 from alfamily._compiler.native import machine
 from alfamily._compiler.native.graph import Unsuited
-from tests.problems import HS71, HS71_START, HS71_X, hs71, project_on_ball
+from tests.problems import HS71, HS71_START, HS71_X, compilations, hs71, project_on_ball
 
 
 def is_native(function, *given):
@@ -32,34 +36,63 @@ def test_a_small_solve_is_native_under_every_transformation(dtype):
     assert_allclose(jax.vmap(many)(starts), np.tile(HS71_X, (2, 3, 1)), atol=1e-3)
 
 
-def test_the_kernels_outside_jit_are_native_too(monkeypatch):
-    def refuse(*given):
-        raise AssertionError("XLA's loop was traced")
+@pytest.mark.parametrize(
+    ("compile", "backend"), [("functions", "host"), ("all", "native"), ("xla", "xla")]
+)
+def test_the_back_end_is_reported_and_saved(compile, backend, tmp_path):
+    f = lambda x: jnp.sum(jnp.tanh(x - 2) ** 2 + (x - 2) ** 2)
+    solve = lambda start: al.minimize(f, start, compile=compile)
+    found = [solve(np.zeros(3)), al.multistart(f, np.eye(3), compile=compile).best]
+    if backend != "host":
+        found.append(jax.jit(solve)(np.zeros(3)))
+    al.save(tmp_path / "found", found[0])
+    for each in (*found, al.load(tmp_path / "found")):
+        assert each.stats.backend == backend
+        assert each.stats.compile == ("functions" if backend == "host" else "all")
+        assert_allclose(each.x, 2, atol=1e-6)
 
-    monkeypatch.setattr("alfamily._backends.kernel._loop", refuse)
-    monkeypatch.setattr(chunks.Lanes, "solve_slice", refuse)
-    f = lambda x: jnp.sum(jnp.cosh(x - 2) + x**2 / 2e9)
-    assert_allclose(al.minimize(f, np.zeros(3), compile="all").x, 2, atol=1e-6)
-    assert_allclose(al.multistart(f, np.eye(3), compile="all").solutions.x, 2, atol=1e-6)
 
-
-@pytest.mark.parametrize("why", ["no rule", "too large", "no LLVM"])
-def test_xla_takes_over_where_native_code_cannot_be_made(why, monkeypatch):
+@pytest.mark.parametrize("why", ["sort", "too many operations", "no LLVM"])
+def test_xla_takes_over_where_native_code_cannot_be_made_and_says_why(why, monkeypatch):
     def refuse():
-        raise Unsuited
+        raise Unsuited("no LLVM")
 
-    power = {"no rule": 4, "too large": 6, "no LLVM": 8}[why]  # each is another program
+    power = {"sort": 4, "too many operations": 6, "no LLVM": 8}[why]  # each is another program
 
     def f(x):
-        return jnp.sum((x - 1) ** 2) + jnp.sum(((jnp.sort(x) if power == 4 else x) - 1) ** power)
+        ordered = x[jnp.argsort(-x * 0)] if why == "sort" else x
+        return jnp.sum((x - 1) ** 2) + jnp.sum((ordered - 1) ** power)
 
-    if why == "too large":  # which shows only once it is being written out
+    if why == "too many operations":  # which shows only once it is being written out
         monkeypatch.setattr(native, "MOST_OPERATIONS", {False: 300, True: 300})
-        monkeypatch.setattr(native, "expected_operations", lambda *given, **named: 1)
+        monkeypatch.setattr(native, "expected_operations", lambda _: 1)
     if why == "no LLVM":
         monkeypatch.setattr(machine, "_llvm", refuse)
-    assert not is_native(lambda x: al.minimize(f, x).x, jnp.zeros(2))
-    assert_allclose(al.minimize(f, np.zeros(2), compile="all").x, 1, atol=1e-6)
+    solver = al.Solver(f, np.zeros(2))
+    assert re.search(f"Back end: xla, because .*{why}", solver.describe())
+    assert not is_native(lambda x: solver.solve(x0=x).x, jnp.zeros(2))
+    assert solver.solve().stats.backend == "xla"
+    assert_allclose(solver.solve().x, 1, atol=1e-6)
+
+
+def test_native_code_is_freed_once_it_has_left_the_cache(monkeypatch):
+    def solver(power):
+        return al.Solver(lambda x: jnp.sum((x - 1) ** 2 + (x - 1) ** power), np.zeros(1))
+
+    monkeypatch.setattr(algorithm, "_latest", Cache(capacity=1))
+    before, kept = set(machine._living), solver(10)
+    kept.solve()
+    in_a_jit = jax.jit(solver(12).solve)
+    in_a_jit()
+    needed = set(machine._living) - before
+    solver(14).solve()
+    (dropped,) = set(machine._living) - before - needed
+    al.minimize(lambda x: jnp.sum(x**2), np.ones(1), compile="functions")
+    gc.collect()
+    assert dropped not in machine._living and needed <= set(machine._living)
+    with compilations() as compiled:
+        assert kept.solve().success and in_a_jit().success
+    assert not compiled and solver(14).solve().success
 
 
 def test_an_exported_solve_needs_no_native_code():
@@ -83,7 +116,7 @@ def test_zero_times_nan_in_the_users_function_stays_nan(compile, dtype):
 def test_a_long_solve_is_handed_over_to_native_code(monkeypatch):
     f = lambda x: hs71(x) + jnp.sum(x**5) / 1e12
     alone = al.minimize(f, HS71_START, **HS71, compile="functions")
-    monkeypatch.setattr("alfamily._backends.choice.NATIVE", (0.01, 0))  # a few steps' work
+    monkeypatch.setattr("alfamily._backends.budget.NATIVE", (0.01, 0))  # a few steps' work
     handed_over = al.minimize(f, HS71_START, **HS71)
     assert handed_over.stats.compile == "all" and handed_over.stats.steps == alone.stats.steps
     assert_allclose(handed_over.x, HS71_X, atol=1e-6)

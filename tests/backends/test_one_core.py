@@ -8,7 +8,7 @@ import pytest
 
 import alfamily as al
 from alfamily._compiler.jaxpr.walk import every_equation
-from tests.problems import METHODS, name_of, output_of, python, without_native_code
+from tests.problems import METHODS, name_of, output_of, python
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 
@@ -78,11 +78,10 @@ def test_no_empty_vector_is_joined(method, rows):
         given = {rows: al.SemiInfinite(ball, 0, 1) if rows == "semi_infinite" else ball}
         given.pop("none", None)
         return al.minimize(
-            lambda x: jnp.sum((x - radius) ** 2), jnp.ones(2), method=method, **given
+            lambda x: jnp.sum((x - radius) ** 2), jnp.ones(2), method=method, compile="xla", **given
         ).x
 
-    with without_native_code():
-        program = jax.make_jaxpr(jax.jacrev(answer) if method is METHODS[0] else answer)(1.0)
+    program = jax.make_jaxpr(jax.jacrev(answer) if method is METHODS[0] else answer)(1.0)
     joins = [each for each in every_equation(program.jaxpr) if each.primitive.name == "concatenate"]
     assert joins and all(
         part.aval.size or not each.outvars[0].aval.size for each in joins for part in each.invars

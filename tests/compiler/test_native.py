@@ -66,7 +66,7 @@ CASES = {name: FUNCTIONS[name] for name in FUNCTIONS.keys() - {"complex", "solve
 
 
 def native(function, *example, most=100_000):
-    return NativeFunction(function, example, example[0].dtype, most, drops_users_zeros=True)
+    return NativeFunction(function, example, example[0].dtype, most, drops_foreign_zeros=True)
 
 
 @pytest.mark.parametrize("name", sorted(CASES))

@@ -13,10 +13,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from alfamily._compiler.jaxpr import lane_rules
 from alfamily._compiler.jaxpr.forms import is_known
-from alfamily._compiler.jaxpr.marks import EVALUATION, marked
-from alfamily._compiler.jaxpr.vectorise import over_lanes
+from alfamily._compiler.jaxpr.marks import FOREIGN, marked
 from alfamily._compiler.jaxpr.walk import bind, every_equation, needed, walk
 from alfamily._compiler.native import translation
 from alfamily._compiler.native.function import NativeFunction
@@ -82,7 +80,7 @@ def by_xla(equation, _varies):
     return run
 
 
-def test_numpy_lanes_and_native_code(program):
+def test_numpy_and_native_code(program):
     inputs, traced = program.inputs(LANES), jax.make_jaxpr(program)(*program.types)
     places = range(len(traced.out_avals))
     compiled = jax.jit(program)
@@ -94,9 +92,6 @@ def test_numpy_lanes_and_native_code(program):
         found = block(Meter(), [a[..., :lanes] for a in inputs])
         assert_alike(found, [a[..., :lanes] for a in expected], traced, places)
 
-    found = jax.jit(over_lanes(lambda _, own: program(*own), LANES, innermost=True))(None, inputs)
-    assert_alike(found, expected, traced, places)
-
     # Native code takes only the inputs whose dtypes it has, and refuses what reads any other.
     taken = {k: a for k, a in enumerate(inputs) if a.dtype in translation.DTYPES}
 
@@ -106,7 +101,7 @@ def test_numpy_lanes_and_native_code(program):
             return only(traced, places)(*(given.get(k, a) for k, a in enumerate(others)))
 
         example = ({k: a[..., 0] for k, a in taken.items()},)
-        return NativeFunction(marked(EVALUATION, of_taken), example, np.dtype("f"), 10**6, False)
+        return NativeFunction(marked(FOREIGN, of_taken), example, np.dtype("f"), 10**6, False)
 
     def is_accepted(place):
         try:
@@ -157,7 +152,7 @@ def test_a_pattern_holds_every_entry_of_the_jacobian(program):
 def test_the_programs_hold_every_operation_that_has_a_rule():
     programs = (jax.make_jaxpr(each)(*each.types).jaxpr for each in map(drawn, range(5 * PARTS)))
     used = {e.primitive.name for each in programs for e in every_equation(each) if is_known(e)}
-    tables = (numpy_rules.RULES, numpy_indexing.RULES, lane_rules.RULES, rules.RULES)
+    tables = (numpy_rules.RULES, numpy_indexing.RULES, rules.RULES)
     missing = set().union(*tables, translation.TESTED) - used
     assert missing == {"add_any"}  # which only a derivative has, as in the test of patterns
 

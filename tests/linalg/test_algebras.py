@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from alfamily._compiler.jaxpr import unrolled
 from alfamily._linalg.dense import Dense
 from alfamily._linalg.interface import holding
 from alfamily._linalg.krylov import conjugate_gradients
@@ -45,8 +44,8 @@ def test_products_and_the_newton_step(name, m):
     )
 
     a, b, weights = random.normal(size=N), random.normal(size=m), 10 ** random.uniform(-2, 4, m)
-    assert_allclose(here.push(jnp.array(a)), jacobian @ a)
-    assert_allclose(here.pull(jnp.array(b)), b @ jacobian)
+    assert_allclose(here.jvp(jnp.array(a)), jacobian @ a)
+    assert_allclose(here.vjp(jnp.array(b)), b @ jacobian)
     assert_allclose(here.hessian_product(jnp.array(a)), hessian @ a)
 
     diagonal = holding(np.arange(N) == 5, jnp.full(N, 15.0))
@@ -59,18 +58,6 @@ def test_products_and_the_newton_step(name, m):
     assert not here.factor(jnp.full(N, 0.01), jnp.full(m, 1e-3))(
         jnp.array(a), jnp.array(b)
     ).definite
-
-
-@pytest.mark.parametrize("n", [1, 4, 10])
-def test_the_unrolled_cholesky(n):
-    random = np.random.default_rng(n)
-    roots, rhs = random.normal(size=(5, n, n)), random.normal(size=(5, n, 1))
-    matrices = roots @ roots.mT + np.eye(n)
-    factor = unrolled.cholesky(jnp.moveaxis(matrices, 0, -1))
-    assert_allclose(np.moveaxis(factor, -1, 0), np.linalg.cholesky(matrices), atol=1e-12)
-    halfway = unrolled.substitute(factor, jnp.moveaxis(rhs, 0, -1), transposed=False)
-    solution = unrolled.substitute(factor, halfway, transposed=True)
-    assert_allclose(np.moveaxis(solution, -1, 0), np.linalg.solve(matrices, rhs), atol=1e-10)
 
 
 def test_conjugate_gradients_report_negative_curvature():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import alfamily as al
 from alfamily._linalg.quasi_newton import PAIRS, FullModel, LimitedModel
-from tests.problems import DRIVERS, HS71, HS71_START, HS71_X, METHODS, hs71, name_of, solve_from
+from tests.problems import HS71, HS71_START, HS71_X, METHODS, WAYS, hs71, name_of, solve_from
 
 
 def matrix_of(model, n):
@@ -26,9 +26,9 @@ def test_an_update_meets_the_secant_equation_or_stays_definite(kind):
     assert_allclose(matrix_of(model.updated(step, np.nan * step), 5), matrix_of(model, 5))
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_every_driver(driver):
-    for solution in solve_from(driver, hs71, [HS71_START] * 2, **HS71, hessian="bfgs"):
+@pytest.mark.parametrize("way", WAYS)
+def test_every_back_end(way):
+    for solution in solve_from(way, hs71, [HS71_START] * 2, **HS71, hessian="bfgs"):
         assert solution.success and solution.stats.hessian == "bfgs"
         assert solution.stats.hessian_evaluations == 0
         assert_allclose(solution.x, HS71_X, atol=1e-6)

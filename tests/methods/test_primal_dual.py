@@ -9,7 +9,7 @@ from alfamily._linalg.dense import Dense
 from alfamily._methods.interface import Targets
 from alfamily._methods.primal_dual import equations, line_search, schedule
 from alfamily._methods.primal_dual.equations import Merit, Subproblem, Variables
-from alfamily._methods.primal_dual.inertia import Damping
+from alfamily._methods.primal_dual.inertia import InertiaCorrection
 from alfamily._problem.problem import Point
 from tests.problems import flat_problem
 
@@ -85,6 +85,6 @@ def test_the_barrier_falls_superlinearly_to_just_under_the_tolerance():
 
 
 def test_the_shift_rises_after_a_failure_and_decays_after_full_steps():
-    raised = Damping.none(jnp.ones(())).raised(10.0)
-    assert_allclose([raised.shift, raised.raised(10.0).shift], [3.01, 9.03])
-    assert raised.after_step(False, 50.0).shift < raised.shift < raised.after_step(True, 50.0).shift
+    raised = InertiaCorrection.none(jnp.ones(())).raised(10.0)
+    assert_allclose([raised.delta, raised.raised(10.0).delta], [3.01, 9.03])
+    assert raised.after_step(False, 50.0).delta < raised.delta < raised.after_step(True, 50.0).delta

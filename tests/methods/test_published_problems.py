@@ -5,13 +5,13 @@ from numpy.testing import assert_allclose
 import alfamily as al
 from benchmarks.published import EXAMPLE_31, EXAMPLE_32, FINITE
 from tests.problems import (
-    DRIVERS,
     HS71,
     HS71_FUN,
     HS71_START,
     HS71_X,
     HS71_Y,
     METHODS,
+    WAYS,
     hs71,
     name_of,
     solve_from,
@@ -37,13 +37,13 @@ def test_every_method_on_every_problem(problem, method):
         assert_allclose([*y.ineq, y.eq], [1, 0, 2], atol=1e-3)
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
-def test_every_method_under_every_driver(method, driver):
+def test_every_method_under_every_back_end(method, way):
     """With a slack row added, hs71 has every kind of multiplier. The values are IPOPT's."""
     constraints = HS71 | {"ineq": lambda x: jnp.stack([HS71["ineq"](x), jnp.sum(x) - 15])}
     starts = [HS71_START, [1.5, 4, 4, 1.5]]
-    for solution in solve_from(driver, hs71, starts, **constraints, method=method, tol=1e-6):
+    for solution in solve_from(way, hs71, starts, **constraints, method=method, tol=1e-6):
         assert solution.success
         assert_allclose(solution.fun, HS71_FUN, rtol=1e-5)
         assert_allclose(solution.x, HS71_X, atol=1e-4)

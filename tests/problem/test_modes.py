@@ -8,7 +8,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from tests.problems import DRIVERS, METHODS, name_of, solve_from
+from tests.problems import METHODS, WAYS, name_of, solve_from
 
 
 def root_by_a_loop(a):
@@ -60,11 +60,11 @@ def test_every_method_with_one_mode_in_f_and_the_other_in_g(method):
     assert_found(al.minimize(f, jnp.ones(2), **rest, method=method))
 
 
-@pytest.mark.parametrize("driver", [name for name in DRIVERS if "XLA" not in name])
-def test_every_driver_likewise(driver):
-    """A callback has no native code, so these kernels are XLA's."""
+@pytest.mark.parametrize("way", [name for name in WAYS if "native" not in name])
+def test_every_back_end_likewise(way):
+    """A callback has no native code."""
     f, rest = problem(root_on_the_host, root_by_a_loop)
-    for solution in solve_from(driver, f, [[1.0, 1.0], [9.0, 3.0]], **rest):
+    for solution in solve_from(way, f, [[1.0, 1.0], [9.0, 3.0]], **rest):
         assert_found(solution)
 
 

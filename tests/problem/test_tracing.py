@@ -1,10 +1,13 @@
 """A solve is of the function as it is at the call, and compiles only what is new."""
 
 import dataclasses
+import enum
 import functools
+import gc
 import os
 import sys
 import types
+import weakref
 
 import equinox as eqx
 import jax
@@ -41,6 +44,13 @@ class Model:
         return self.shared
 
 
+class Loss(enum.Enum):
+    SQUARE = 1
+
+    def of(self, x):
+        return to(TARGET, x)
+
+
 class Slotted:
     __slots__ = ("target",)
 
@@ -69,6 +79,11 @@ def changes():
             setter(sys.modules[__name__], "TARGET"),
         ),
         "scan": (in_a_scan, (), setter(sys.modules[__name__], "TARGET")),
+        "enum": (
+            lambda x, loss: loss.of(x),
+            (Loss.SQUARE,),
+            setter(sys.modules[__name__], "TARGET"),
+        ),
         "attribute": (model.loss, (), setter(model, "target")),
         "class attribute": (lambda x: to(model.goal, x), (), setter(Model, "shared")),
         "slot": (lambda x: to(slotted.target, x), (), setter(slotted, "target")),
@@ -136,11 +151,8 @@ def test_a_change_is_seen_by_a_kernel_a_batch_and_a_derivative():
 
 
 @pytest.mark.parametrize("compile", ["auto", "all"])
-def test_an_unchanged_function_is_traced_and_compiled_once(compile):
-    calls = []
-
+def test_an_unchanged_function_is_compiled_once(compile):
     def f(x, shift, scale):
-        calls.append(1)
         return scale * jnp.sum((x - shift) ** 2)
 
     first = al.minimize(f, np.zeros(2), args=(np.ones(2), 1.0), bounds=(0, 5), compile=compile)
@@ -148,7 +160,7 @@ def test_an_unchanged_function_is_traced_and_compiled_once(compile):
     with compilations() as compiled:
         again = al.minimize(f, [1, 2], **options, tol=1e-6, max_steps=50)
         warm = al.minimize(f, [1, 2], **options, warm_start=first)
-    assert len(calls) == 1 and not compiled
+    assert not compiled
     assert_allclose([again.x, warm.x], [[2, 3]] * 2, atol=1e-5)
 
 
@@ -223,11 +235,26 @@ def test_a_twin_shares_compilations_until_the_first_function_changes(kind, dtype
     al.minimize(first, np.zeros(1))
     with compilations() as compiled:
         al.minimize(twin, np.zeros(1))
-    assert not compiled
+    assert bool(compiled) == (kind == "callback")  # which may write to its own variables
+    kept = al.Solver(twin, np.zeros(1), compile="functions")
     move(5.0)
+    assert_allclose(kept.solve().x, 1, atol=1e-3)
     for method in (al.PrimalDual(), al.PHR()):
         for f, target in ((twin, 1), (first, 5)):
             assert_allclose(al.minimize(f, np.zeros(1), method=method).x, target, atol=1e-3)
+
+
+@pytest.mark.parametrize("compile", ["functions", "all"])
+@pytest.mark.parametrize("make", [np.array, jnp.array])
+def test_closed_over_data_is_let_go(make, compile):
+    def fit(size):
+        data = make(np.linspace(0, 2, size))
+        assert_allclose(al.minimize(lambda x: to(data, x), [0.0], compile=compile).x, 1, atol=1e-6)
+        return weakref.ref(data)
+
+    given = fit(7)
+    gc.collect()
+    assert given() is None
 
 
 def test_a_sparse_pattern_follows_the_constants():

@@ -91,10 +91,10 @@ REPORTED = {
 
 
 @pytest.mark.parametrize("name", REPORTED)
-@pytest.mark.parametrize("driver", ["host", "kernel", "host batch"])
-def test_a_problem_that_another_solver_got_wrong(name, driver):
+@pytest.mark.parametrize("way", ["host", "native", "host batch"])
+def test_a_problem_that_another_solver_got_wrong(name, way):
     f, start, rest, expected = REPORTED[name]
-    solution, _ = solve_from(driver, f, [start] * 2, **rest)
+    solution, _ = solve_from(way, f, [start] * 2, **rest)
     if isinstance(expected, Status):
         assert solution.status == expected
     else:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from tests.problems import DRIVERS, METHODS, compilations, name_of, solve_from
+from tests.problems import METHODS, WAYS, compilations, name_of, solve_from
 from tests.solve.kinked import KINKED, N, data
 
 CASES = [data(seed) for seed in range(6)]
@@ -35,9 +35,9 @@ def shrink(x, unit=1.0):
     return jnp.minimum(jnp.abs(u[0]) + u[0] / 2, (u[0] - 100) ** 2) + (u[1] - 2) ** 2
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_every_driver_on_a_kink_and_off_it(driver):
-    on, off = solve_from(driver, shrink, [[1.0, 0], [101.0, 0]])
+@pytest.mark.parametrize("way", WAYS)
+def test_every_back_end_on_a_kink_and_off_it(way):
+    on, off = solve_from(way, shrink, [[1.0, 0], [101.0, 0]])
     assert on.success and off.success and "kink" in on.message and "kink" not in off.message
     assert_allclose([on.x, off.x], [[0, 2], [100, 2]], atol=1e-7)
 

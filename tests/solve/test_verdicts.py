@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from scipy.stats import gamma
 
 import alfamily as al
-from tests.problems import DRIVERS, solve_from
+from tests.problems import WAYS, solve_from
 
 DESIGN = np.random.default_rng(0).normal(size=(200, 3))
 WEIGHTS = np.array([1, -2, 0.5])
@@ -65,11 +65,11 @@ def test_a_ridge_does_not_press_a_point_against_a_bound(dtype):
         assert_allclose(found.x, [200, 190], rtol=close(dtype))
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_the_foot_of_a_hidden_kink_that_leads_downhill_is_left(driver):
+@pytest.mark.parametrize("way", WAYS)
+def test_the_foot_of_a_hidden_kink_that_leads_downhill_is_left(way):
     hidden = jax.custom_jvp(lambda a: jnp.maximum(a, 0))
     hidden.defjvp(lambda a, change: (hidden(*a), (a[0] > 0) * change[0]))
-    for found in solve_from(driver, lambda x: jnp.sum((hidden(x) - 1) ** 2), [[0.0], [-0.5]]):
+    for found in solve_from(way, lambda x: jnp.sum((hidden(x) - 1) ** 2), [[0.0], [-0.5]]):
         assert found.success and abs(found.x[0] - 1) < 1e-6
 
 

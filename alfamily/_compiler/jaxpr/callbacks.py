@@ -1,29 +1,15 @@
 """Tell when two traces call back the same Python code, though each made its own closure."""
 
 import dataclasses
-import dis
 import functools
 import types
 from typing import Any
 
 import numpy as np
 
-from .modes import is_jaxs_own
-from .walk import every_equation
-
-
-def holds_python(jaxpr: Any) -> bool:
-    """Whether code of the user's runs after the trace, as a callback or as a derivative's rule."""
-    return any(
-        "callback" in equation.params
-        or equation.primitive.name == "custom_vjp_call"
-        or (equation.primitive.name == "custom_jvp_call" and not is_jaxs_own(equation))
-        for equation in every_equation(jaxpr)
-    )
-
 
 class Callback:
-    """Equal to another if calling either would, at this moment, read and write the same things."""
+    """Equal to another if calling either would read and write the same things."""
 
     def __init__(self, function: Any) -> None:
         self.function = function
@@ -57,15 +43,14 @@ def _alike(a: Any, b: Any, is_private: bool = False) -> bool:
 
 
 def _same_closure(a: types.FunctionType, b: types.FunctionType) -> bool:
+    """Any code but a wrapper of JAX's may assign to a variable, so that must be the very same."""
     is_private = str(a.__globals__.get("__name__")).startswith(("jax.", "equinox."))
-    written = {i.argval for i in dis.get_instructions(a) if i.opname == "STORE_DEREF"}
-    cells = zip(a.__code__.co_freevars, a.__closure__ or (), b.__closure__ or (), strict=True)
+    cells = zip(a.__closure__ or (), b.__closure__ or (), strict=True)
     return (
         _alike(a.__defaults__, b.__defaults__)
         and _alike(a.__kwdefaults__, b.__kwdefaults__, True)
         and all(
-            one is other
-            or (name not in written and _alike(one.cell_contents, other.cell_contents, is_private))
-            for name, one, other in cells
+            one is other or (is_private and _alike(one.cell_contents, other.cell_contents, True))
+            for one, other in cells
         )
     )

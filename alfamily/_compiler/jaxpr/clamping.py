@@ -1,29 +1,33 @@
 """Give an index past the end of an array the derivative of what it reads.
 
 `x[index]` reads the last entry there, but promises JAX that no index is out of range, and the
-gradient of that read is dropped. A solver would then follow the slope of some other function.
+gradient of that read is dropped. The gradient is then that of some other function.
 """
 
+import operator
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from .walk import every_equation
+from .walk import once_for_each
 
 _MODES = lax.GatherScatterMode
-# A program inside a `jit` is known by its identity, so it is rewritten only once.
-_rewritten: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def clamped(program: Any) -> Any:
     """The jaxpr, open or closed, with each such gather made to clip."""
+    return _rewritten(program) or program
+
+
+@once_for_each  # also because a program inside a `jit` is known by its identity
+def _rewritten(program: Any) -> Any:
     jaxpr = getattr(program, "jaxpr", program)
-    if program not in _rewritten and any(map(_promises, every_equation(jaxpr))):
-        new = jaxpr.replace(eqns=list(map(_clamped, jaxpr.eqns)))
-        _rewritten[program] = new if jaxpr is program else ClosedJaxpr(new, program.consts)
-    return _rewritten.get(program, program)
+    equations = list(map(_clamped, jaxpr.eqns))
+    if all(map(operator.is_, equations, jaxpr.eqns)):
+        return None
+    new = jaxpr.replace(eqns=equations)
+    return new if jaxpr is program else ClosedJaxpr(new, program.consts)
 
 
 def _promises(equation: JaxprEqn) -> bool:
@@ -35,10 +39,14 @@ def _promises(equation: JaxprEqn) -> bool:
 def _clamped(equation: JaxprEqn) -> JaxprEqn:
     if _promises(equation):
         return equation.replace(params={**equation.params, "mode": _MODES.CLIP})
-    return equation.replace(params={key: _inside(a) for key, a in equation.params.items()})
+    changed = {key: new for key, a in equation.params.items() if (new := _inside(a)) is not None}
+    return equation.replace(params={**equation.params, **changed}) if changed else equation
 
 
 def _inside(parameter: Any) -> Any:
+    """The parameter rewritten, or `None` if it needs no change."""
     if isinstance(parameter, Jaxpr | ClosedJaxpr):
-        return clamped(parameter)
-    return tuple(map(_inside, parameter)) if type(parameter) is tuple else parameter
+        return _rewritten(parameter)
+    if type(parameter) is tuple and any(_inside(each) is not None for each in parameter):
+        return tuple(_inside(each) or each for each in parameter)
+    return None

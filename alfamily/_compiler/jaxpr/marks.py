@@ -1,7 +1,7 @@
-"""Where, in a solver's trace, it asks for something that is not its own arithmetic.
+"""Marks on the calls in a trace that a translation must treat in a way of their own.
 
 A mark is the name of a `jax.jit` call. JAX keeps that name on the call's derivatives and on its
-batched forms, so a driver finds the user's code however a method has transformed it.
+batched forms, so the call is found however it has been transformed.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn
 
 from .walk import every_equation
 
-EVALUATION = "alfamily_evaluation"  # the user's functions, or something made from them
+FOREIGN = "alfamily_foreign"  # someone else's code, which must mean exactly what it does in JAX
 HOST_CALL = "alfamily_host_call"  # a Python function of NumPy arrays
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from .callbacks import Callback
-from .walk import aval, bind, callee, every_equation, walk
+from .walk import aval, bind, callee, every_equation, once_for_each, walk
 
 RULE_ORDER = 2  # how many derivatives of a custom rule are compared
 SHORT = 256  # bytes, which are kept as they are and not as a digest
@@ -88,10 +88,10 @@ class _Reader:
         name, called = equation.primitive.name, callee(equation)
         if name in _CUSTOM_RULES:
             return self.value(called), self.rule(equation)
-        # Rules inside a `jit` can be whole libraries, too slow to trace for a comparison.
-        if name == "jit" and _has_custom_rule(called.jaxpr):
-            return ByIdentity(called)
-        return tuple((key, self.value(value)) for key, value in equation.params.items())
+        given = equation.params
+        if name == "jit":
+            given = given | {"jaxpr": _of_jitted(called) or ByIdentity(called)}
+        return tuple((key, self.value(value)) for key, value in given.items())
 
     def value(self, value: Any) -> Hashable:
         if isinstance(value, ClosedJaxpr | Jaxpr):
@@ -120,9 +120,28 @@ class _Reader:
         shapes = [jax.ShapeDtypeStruct(aval(v).shape, aval(v).dtype) for v in equation.invars]
         try:
             derivative = jax.make_jaxpr(pulled_back)(*shapes)
-        except Exception:  # it has no such derivative, and a solve that needs one will say so
+        except Exception:  # it has no such derivative, and whoever needs one will say so
             return object() if self.order == RULE_ORDER else None
         return _Reader(self.order - 1).value(derivative)
+
+
+class _Hashed:
+    """A long key, whose hash is found once."""
+
+    def __init__(self, key: Hashable) -> None:
+        self._key, self._hash = key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, _Hashed) and self._key == other._key)
+
+
+@once_for_each
+def _of_jitted(program: Any) -> Hashable | None:
+    """`None` if it holds rules. They can be whole libraries, too slow to trace for a comparison."""
+    return None if _has_custom_rule(program.jaxpr) else _Hashed(_Reader(0).value(program))
 
 
 def _has_custom_rule(jaxpr: Any) -> bool:

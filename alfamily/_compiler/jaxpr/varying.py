@@ -1,8 +1,8 @@
-"""Under `jax.shard_map`, hide from JAX's types that each device solves a problem of its own.
+"""Under `jax.shard_map`, hide from JAX's types that each device has values of its own.
 
 There an array's type names the mesh axes over which it varies, and a loop must carry the same types
-from its first pass. A solve never speaks to another device, so it runs with those axes forgotten.
-Only the user's own operations get them back, as they were traced.
+from its first pass. Code that never speaks to another device can run with those axes forgotten.
+Only foreign operations get them back, as they were traced.
 """
 
 from collections.abc import Iterator

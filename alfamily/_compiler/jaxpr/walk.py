@@ -1,12 +1,14 @@
 """The one walker of traced programs, and what can be read off them without running them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params, subjaxprs
 
 from .varying import axes_of, forget, forgotten, recall
 
+Found = TypeVar("Found")
 Apply = Callable[[JaxprEqn, list], Sequence]
 
 LOOP_PASSES = 20  # a guess, for a loop whose length is not known
@@ -87,6 +89,21 @@ def every_equation(jaxpr: Any) -> Iterator[JaxprEqn]:
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
         yield from every_equation(inner)
+
+
+def once_for_each(function: Callable[[Any], Found]) -> Callable[[Any], Found]:
+    """Remember what it finds for a program, for as long as that lives.
+
+    JAX gives the same program for each call of a jitted function, however long it is.
+    """
+    known: WeakKeyDictionary[Any, Found] = WeakKeyDictionary()
+
+    def remembering(program: Any) -> Found:
+        if program not in known:
+            known[program] = function(program)
+        return known[program]
+
+    return remembering
 
 
 def largest_array(jaxpr: Any) -> int:

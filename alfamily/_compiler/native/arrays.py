@@ -35,9 +35,9 @@ def total(graph: Graph, terms: Sequence[Node], dtype: np.dtype) -> Node:
 
 
 def _rearranged(_: Graph, equation: JaxprEqn, array: np.ndarray) -> Any:
-    """The host's rules move entries without reading them, given an axis of lanes."""
+    """NumPy's rules move entries without reading them, given an axis of lanes."""
     if (rule := numpy_rules.RULES[equation.primitive.name](equation)) is None:
-        raise Unsuited(f"This form of {equation.primitive.name} has no rule.")
+        raise Unsuited(f"this form of {equation.primitive.name} has no rule")
     found = rule(array[..., None])
     return [a[..., 0] for a in found] if isinstance(found, list) else found[..., 0]
 

@@ -28,7 +28,7 @@ def _remainder(graph: Graph, a: Node, b: Node) -> Node:
 
 def _of_integers(graph: Graph, operation: str, a: Node, b: Node) -> Node:
     if b.value is None or b.value <= 0:
-        raise Unsuited("A processor traps on a division of integers by zero.")
+        raise Unsuited("a processor traps on a division of integers by zero")
     if a.value is None:
         return graph.apply(operation, a, b)
     rest = np.fmod(a.value, b.value)
@@ -60,6 +60,11 @@ def _logistic(graph: Graph, a: Node) -> Node:
     return graph.div(one, graph.add(one, graph.apply("exp", graph.neg(a))))
 
 
+def _one_minus_square(graph: Graph, a: Node) -> Node:
+    one = graph.constant(1, a.dtype)
+    return graph.mul(graph.add(one, a), graph.sub(one, a))
+
+
 def _select(graph: Graph, which: Node, *cases: Node) -> Node:
     if which.dtype == BOOL:
         return graph.select(which, cases[-1], cases[0])
@@ -72,7 +77,7 @@ def _select(graph: Graph, which: Node, *cases: Node) -> Node:
 
 def _shift_right(graph: Graph, a: Node, bits: Node) -> Node:
     if a.dtype.kind != "u" or bits.value is None or bits.value >= 8 * a.dtype.itemsize:
-        raise Unsuited("Only a known shift of an unsigned integer has a rule.")
+        raise Unsuited("only a known shift of an unsigned integer has a rule")
     if a.value is None:
         return graph.apply("shift_right", a, bits)
     return graph.constant(a.value >> bits.value, a.dtype)
@@ -87,7 +92,7 @@ def _reduce_precision(graph: Graph, equation: JaxprEqn) -> Callable:
     dtype, given = result_of(equation).dtype, equation.params
     dropped = np.finfo(dtype).nmant - given["mantissa_bits"]
     if given["exponent_bits"] != np.finfo(dtype).nexp or dropped <= 0:
-        raise Unsuited("Only a shorter mantissa has a rule.")
+        raise Unsuited("only a shorter mantissa has a rule")
     unsigned = np.dtype(f"u{dtype.itemsize}")
     number = partial(graph.constant, dtype=unsigned)
 
@@ -122,6 +127,7 @@ _WITHOUT_PARAMETERS: dict[str, Callable[..., Node]] = {
     "mul": Graph.mul,
     "neg": Graph.neg,
     "not": Graph.invert,
+    "one_minus_square": _one_minus_square,
     "or": Graph.either,
     "pow": _power,
     "rem": _remainder,

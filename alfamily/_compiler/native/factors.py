@@ -22,7 +22,7 @@ def _reciprocal(graph: Graph, node: Node) -> Node:
 def _cholesky(graph: Graph, _: JaxprEqn, matrix: np.ndarray) -> np.ndarray:
     """The lower factor, with NaN in its last entry if the matrix is not positive definite."""
     if matrix.ndim != 2:
-        raise Unsuited("Only one matrix at a time is factorised.")
+        raise Unsuited("only one matrix at a time is factorised")
     n, dtype = len(matrix), matrix[0, 0].dtype
     zero, is_definite = graph.constant(0, dtype), graph.true
     factor = np.full((n, n), zero)
@@ -44,7 +44,7 @@ def _triangular_solve(
 ) -> np.ndarray:
     given, n = equation.params, len(matrix)
     if matrix.ndim != 2 or not given["left_side"] or given["unit_diagonal"]:
-        raise Unsuited("This form of triangular solve has no rule.")
+        raise Unsuited("this form of triangular solve has no rule")
     matrix = matrix.T if given["transpose_a"] else matrix
     order = range(n) if given["lower"] != given["transpose_a"] else range(n)[::-1]
 

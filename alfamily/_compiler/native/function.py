@@ -31,16 +31,16 @@ REGISTER = 32  # bytes. The more lanes, the longer each waits for the slowest
 _TRUTH = np.dtype(np.int32)  # how a truth value crosses
 
 
-class _Code(NamedTuple):
-    name: str
+class _Handler(NamedTuple):
+    code: machine.Code
     memory: int
 
 
 class NativeFunction:
     """Making or preparing one raises `Unsuited`, if it cannot be compiled this way.
 
-    Zero times anything counts as zero. Inside an evaluation of the user's functions that needs
-    `drops_users_zeros`. `dtype` is that of most of its numbers.
+    Zero times anything counts as zero. Inside a call that is marked `FOREIGN`, that needs
+    `drops_foreign_zeros`. `dtype` is that of most of its numbers. The machine code is freed with this object.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class NativeFunction:
         example: tuple,
         dtype: np.dtype,
         most_operations: int,
-        drops_users_zeros: bool,
+        drops_foreign_zeros: bool,
     ) -> None:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
         self._structure, self._dtype = jax.tree.structure(shapes), dtype
@@ -59,16 +59,21 @@ class NativeFunction:
         graph = Graph(most_operations)
         with np.errstate(all="ignore"):
             self._arguments, inputs = _inputs(graph, program)
-            found = Translation(graph, drops_users_zeros).run(program, inputs)
+            found = Translation(graph, drops_foreign_zeros).run(program, inputs)
             self._results = [_port(graph, v) for v in program.jaxpr.outvars]
             pairs = zip(flat(self._results), flat(found), strict=True)
             results = [Assign(port, graph.convert(value, port.dtype)) for port, value in pairs]
         self._schedule = Schedule(graph, results)
-        self._codes: dict[int, _Code] = {}
+        self._codes: dict[int, _Handler] = {}
+        self._is_permanent = False
 
     def prepare(self, in_lanes: bool) -> None:
         """Make the code now, and not when a call is first lowered."""
         self._code(self.width if in_lanes else 1)
+
+    def keep_for_good(self) -> None:
+        """For calls in a program that may outlive this object. XLA does not tell when one goes."""
+        self._is_permanent = True
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = zip(jax.tree.leaves(arguments), self._given, strict=True)
@@ -87,8 +92,10 @@ class NativeFunction:
         wanted = [shape for shape in shapes if shape.size]
         found: Any = iter(())
         if wanted:
-            code = self._code(1 if rows == 1 else self.width)
-            memory = jax.ShapeDtypeStruct((code.memory + ALIGNMENT,), np.uint8)
+            code, size = self._code(1 if rows == 1 else self.width)
+            if self._is_permanent:
+                code.keep_for_good()
+            memory = jax.ShapeDtypeStruct((size + ALIGNMENT,), np.uint8)
             given = [a.astype(_crossing(a.dtype)) for a in arrays if a.size]
             found = iter(jax.ffi.ffi_call(code.name, [*wanted, memory])(*given))
         return [
@@ -96,7 +103,7 @@ class NativeFunction:
             for shape, like in zip(shapes, self._returned, strict=True)
         ]
 
-    def _code(self, width: int) -> _Code:
+    def _code(self, width: int) -> _Handler:
         if width not in self._codes:
             instructions = Instructions(width, self._dtype.itemsize)
             sides = [
@@ -109,8 +116,8 @@ class NativeFunction:
                 for side in sides
             )
             text = handler(arguments, results, width) + listing.text
-            name = machine.register(text, instructions.from_libm)
-            self._codes[width] = _Code(name, listing.memory)
+            code = machine.compile_handler(text, instructions.from_libm)
+            self._codes[width] = _Handler(code, listing.memory)
         return self._codes[width]
 
 
@@ -148,7 +155,7 @@ def multiplies_by_zero(function: Callable, example: tuple, most_operations: int)
     """Whether it has a product with a constant zero, which an infinity would turn into NaN."""
     program, graph = jax.make_jaxpr(function)(*example), Graph(most_operations)
     with np.errstate(all="ignore"):
-        Translation(graph, drops_users_zeros=True).run(program, _inputs(graph, program)[1])
+        Translation(graph, drops_foreign_zeros=True).run(program, _inputs(graph, program)[1])
     return graph.has_dropped_a_zero
 
 

@@ -84,12 +84,12 @@ class Graph:
         """Count the entries that are about to be looked at, whether or not they make a node."""
         self._entries_left -= entries
         if self._entries_left < 0:
-            raise Unsuited("Its arrays are too large.")
+            raise Unsuited("the arrays are too large for native code")
 
     def new(self, operation: str, dtype: np.dtype, operands: tuple, region: Region) -> Node:
         self._count += 1
         if self._count > self._most_nodes:
-            raise Unsuited("It has too many operations.")
+            raise Unsuited("native code would take too many operations")
         return Node(operation, dtype, operands, region, self._count)
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:

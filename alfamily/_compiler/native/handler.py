@@ -1,6 +1,6 @@
 """The function that XLA calls, by its foreign function interface (`xla/ffi/api/c_api.h`).
 
-Every array has a leading axis: a row for each solve, or one row that they share. The handler
+Every array has a leading axis: a row for each call, or one row that they share. The handler
 takes the rows through `@run`, a group of lanes at a time. Its last result is memory to work in.
 """
 

@@ -1,6 +1,6 @@
 """Each operation of a graph in LLVM's language, on a vector with one number for each lane.
 
-A truth value is an integer of all ones or all zeros, as wide as the solve's floats, which is how
+A truth value is an integer of all ones or all zeros, as wide as the program's floats, which is how
 a processor's comparisons give it.
 """
 

@@ -5,58 +5,79 @@ import functools
 import hashlib
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakValueDictionary
 
 import jax
 
 from .graph import Unsuited
 
+
+class Code:
+    """An XLA handler. Its memory is freed with this object, and then nothing may call it."""
+
+    def __init__(self, name: str, library: Any) -> None:
+        self.name, self._library = name, library
+
+    def keep_for_good(self) -> None:
+        _permanent.add(self)
+
+
 _lock = threading.Lock()
-_engines: dict[str, Any] = {}  # each holds its code. XLA cannot forget a handler, so none is freed
+_living: WeakValueDictionary[str, Code] = WeakValueDictionary()
+_permanent: set[Code] = set()
+_times_compiled: Counter[str] = Counter()  # XLA cannot forget a name, so none is used twice
 
 
 @functools.cache
-def _llvm() -> Any:
+def _llvm() -> tuple[Any, Any, Any]:
+    """The binding, the code generator for this processor, and the linker."""
     if sys.platform not in ("linux", "darwin"):
-        raise Unsuited("The C library is not known on this system.")
+        raise Unsuited("the C library is not known on this system")
     try:
         import llvmlite.binding as llvm  # only here, since importing it takes a while
 
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         llvm.check_jit_execution()
-        llvm.get_host_cpu_features()
-    except (ImportError, OSError, RuntimeError) as error:
-        raise Unsuited("LLVM cannot make code here.") from error
-    return llvm
-
-
-def register(text: str, from_libm: Iterable[str]) -> str:
-    """Compile a module with a `@handler`, and give the name that XLA knows it by."""
-    name = f"alfamily_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-    with _lock:
-        if name in _engines:
-            return name
-        llvm, process = _llvm(), ctypes.CDLL(None)
-        for function in from_libm:
-            if not hasattr(process, function):
-                raise Unsuited(f"The C library has no {function}.")
-            address = ctypes.cast(getattr(process, function), ctypes.c_void_p).value
-            llvm.add_symbol(f"alfamily_{function}", address)
-        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        generator = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), opt=1, jit=True
         )
-        module = llvm.parse_assembly(text, llvm.create_context())
-        module.verify()
-        engine = llvm.create_mcjit_compiler(module, machine)
-        engine.finalize_object()
-        function = ctypes.CFUNCTYPE(None)(engine.get_function_address("handler"))
-        engine.remove_module(module)
-        module.close()
+        return llvm, generator, llvm.create_lljit_compiler()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise Unsuited("LLVM cannot make code here") from error
+
+
+def compile_handler(text: str, from_libm: Iterable[str]) -> Code:
+    """Compile a module with a `@handler`. The same text gets the same name in every process."""
+    digest = hashlib.sha256(text.encode()).hexdigest()[:32]
+    with _lock:
+        if (code := _living.get(digest)) is not None:
+            return code
+        _times_compiled[digest] += 1
+        name = f"alfamily_{digest}_{_times_compiled[digest]}"
+        library = _linked(name, text, from_libm)
+        handler = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(library["handler"]))
         try:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
+            jax.ffi.register_ffi_target(name, handler, platform="cpu")
         except jax.errors.JaxRuntimeError as error:
-            raise Unsuited("XLA no longer takes this version of its interface.") from error
-        _engines[name] = engine
-    return name
+            raise Unsuited("XLA no longer takes this version of its interface") from error
+        _living[digest] = code = Code(name, library)
+    return code
+
+
+def _linked(name: str, text: str, from_libm: Iterable[str]) -> Any:
+    (llvm, generator, linker), process = _llvm(), ctypes.CDLL(None)
+    library = llvm.JITLibraryBuilder().add_current_process().export_symbol("handler")
+    for function in from_libm:
+        if not hasattr(process, function):
+            raise Unsuited(f"the C library has no {function}")
+        address = ctypes.cast(getattr(process, function), ctypes.c_void_p).value
+        library.import_symbol(f"alfamily_{function}", address)
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.verify()
+        module.triple, module.data_layout = generator.triple, str(generator.target_data)
+        library.add_object_img(generator.emit_object(module))
+    return library.link(linker, name)

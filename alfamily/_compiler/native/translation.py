@@ -7,7 +7,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from ..jaxpr.forms import is_known
-from ..jaxpr.marks import EVALUATION, has_mark
+from ..jaxpr.marks import FOREIGN, has_mark
 from ..jaxpr.walk import aval, callee, every_equation, loop_inputs, scan_counts, walk
 from . import arrays, entrywise, factors, indexing
 from .arrays import as_array, constants, each
@@ -17,24 +17,25 @@ DTYPES = {np.dtype(name) for name in "bool float32 float64 int32 int64 uint32 ui
 _ON_ARRAYS = arrays.RULES | indexing.RULES | factors.RULES
 _ON_ARRAYS["reshard"] = arrays.RULES["copy"]  # on a mesh, where each device runs this alone
 
-# What the user's functions may hold. The factorisations are left out: they give NaN in other
-# places than LAPACK does, which only the solver knows how to read.
+# What foreign code may hold. The factorisations are left out: they give NaN in other
+# places than LAPACK does, which only our own code knows how to read.
 TESTED = {*entrywise.RULES, *arrays.RULES, *indexing.RULES, "cond", "scan", "while"}
 
 
-def has_rules(jaxpr: Any) -> bool:
-    """Whether all of a user's program is `TESTED`."""
-    return all(
-        not e.effects and (callee(e) is not None or (e.primitive.name in TESTED and is_known(e)))
-        for e in every_equation(jaxpr)
-    )
+def without_rule(jaxpr: Any) -> str | None:
+    """The first operation in a foreign program that is not `TESTED`, if there is one."""
+
+    def has_rule(e: JaxprEqn) -> bool:
+        return callee(e) is not None or (e.primitive.name in TESTED and is_known(e))
+
+    return next((e.primitive.name for e in every_equation(jaxpr) if not has_rule(e)), None)
 
 
 class Translation:
-    """`drops_users_zeros` is the graph's `drops_zeros` inside the user's functions."""
+    """`drops_foreign_zeros` is the graph's `drops_zeros` inside foreign code."""
 
-    def __init__(self, graph: Graph, drops_users_zeros: bool) -> None:
-        self.graph, self.drops_users_zeros = graph, drops_users_zeros
+    def __init__(self, graph: Graph, drops_foreign_zeros: bool) -> None:
+        self.graph, self.drops_foreign_zeros = graph, drops_foreign_zeros
 
     def run(self, program: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         jaxpr = program.jaxpr
@@ -54,15 +55,15 @@ class Translation:
         inputs = self._as_nodes(equation.invars, inputs)
         if (called := callee(equation)) is not None:
             before = graph.drops_zeros
-            graph.drops_zeros &= self.drops_users_zeros or not has_mark(EVALUATION, equation)
+            graph.drops_zeros &= self.drops_foreign_zeros or not has_mark(FOREIGN, equation)
             found, graph.drops_zeros = self.run(called, inputs), before
             return found
         if not is_known(equation):
-            raise Unsuited(f"This form of {name} has no rule.")
+            raise Unsuited(f"this form of {name} has no rule")
         if name in ("cond", "scan", "while"):
             return getattr(self, f"_{name}")(equation, inputs)
         if equation.effects or (name not in entrywise.RULES and name not in _ON_ARRAYS):
-            raise Unsuited(f"{name} has no rule.")
+            raise Unsuited(f"{name} has no rule")
 
         results = [np.empty(aval(v).shape, object) for v in equation.outvars if known_dtype(v)]
         size = max(a.size for a in (*inputs, *results))
@@ -89,7 +90,7 @@ class Translation:
     def _cond(self, equation: JaxprEqn, inputs: list) -> list[np.ndarray]:
         graph, index, branches = self.graph, inputs[0].item(), equation.params["branches"]
         if equation.params.get("branches_platforms") is not None:
-            raise Unsuited("A choice by platform has no rule.")
+            raise Unsuited("a choice by platform has no rule")
         found = [
             constants(graph, np.zeros(aval(v).shape), known_dtype(v)) for v in equation.outvars
         ]
@@ -137,7 +138,7 @@ def flat(values: Sequence[np.ndarray]) -> list[Node]:
 def known_dtype(variable: Any) -> np.dtype:
     dtype = getattr(aval(variable), "dtype", None)
     if not isinstance(dtype, np.dtype) or dtype not in DTYPES:
-        raise Unsuited(f"Numbers of type {dtype} have no rules.")
+        raise Unsuited(f"numbers of type {dtype} have no rules")
     return dtype
 
 

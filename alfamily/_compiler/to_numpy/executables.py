@@ -1,4 +1,4 @@
-"""Compile the evaluations that a solve on the host asks for, and call them from NumPy."""
+"""Have XLA compile the equations that are not translated, and call them from NumPy."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,10 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ..._problem.tracing.functions import TracedFunctions
-from .. import xla_options as xla
-from ..collector import uncollected
+from .. import xla_options
 from ..jaxpr.signature import ByIdentity
 from ..jaxpr.walk import aval, bind, callee, operation_count, work
+from ..memory import uncollected
 from .loops import Meter, Shared
 from .rules import lane_count
 
@@ -43,8 +42,8 @@ class _Executable:
     def __call__(self, meter: Meter, inputs: list) -> list[np.ndarray]:
         meter.operations += OPERATIONS_PER_CALL
         if self._compiled is None or self._calls_to_pay == 0:
-            flags = xla.QUICK if self._calls_to_pay == 0 else xla.QUICKEST
-            self._compiled = jax.jit(self._function, compiler_options=xla.options(flags))
+            flags = xla_options.QUICK if self._calls_to_pay == 0 else xla_options.QUICKEST
+            self._compiled = jax.jit(self._function, compiler_options=xla_options.options(flags))
             with uncollected():
                 found = self._compiled(*inputs)
         else:
@@ -55,15 +54,16 @@ class _Executable:
         return [np.asarray(a) for a in found]
 
 
-def executable(
-    functions: TracedFunctions, width: int, equation: JaxprEqn, varies: tuple[bool, ...]
-) -> Callable:
-    """Run an equation on `width` lanes at a time, so that their number changes no shape."""
+def executable(kept: dict, width: int, equation: JaxprEqn, varies: tuple[bool, ...]) -> Callable:
+    """Run an equation on `width` lanes at a time, so that their number changes no shape.
+
+    What is compiled is `kept` there.
+    """
     width = width if any(varies) else 1
     key = (ByIdentity(callee(equation) or equation), width, varies if width > 1 else None)
-    if key not in functions.executables:
-        functions.executables[key] = _Executable(equation, width, varies)
-    call, results = functions.executables[key], [aval(v) for v in equation.outvars]
+    if key not in kept:
+        kept[key] = _Executable(equation, width, varies)
+    call, results = kept[key], [aval(v) for v in equation.outvars]
 
     def run(meter: Meter, *inputs: Any) -> list[np.ndarray]:
         count = lane_count(inputs)

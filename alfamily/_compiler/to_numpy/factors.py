@@ -1,4 +1,4 @@
-"""Cholesky's method and triangular solves in NumPy, as `numpy_rules` has the other operations."""
+"""Cholesky's method and triangular solves in NumPy, as `rules.py` has the other operations."""
 
 from collections.abc import Callable
 from typing import Any

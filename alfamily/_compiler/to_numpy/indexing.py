@@ -1,4 +1,4 @@
-"""Gathers and scatters in NumPy, as `numpy_rules` has the other operations.
+"""Gathers and scatters in NumPy, as `rules.py` has the other operations.
 
 Each is brought to one form: for every entry that is read or written, its place in the flattened
 operand, and whether its window lay inside that operand.

@@ -1,6 +1,6 @@
 """Operations on NumPy scalars, which cost a tenth of those on arrays of one entry.
 
-In a single solve, most operations have only such operands.
+Without lanes, most operations have only such operands.
 """
 
 import operator

@@ -1,7 +1,7 @@
 """Translate a traced program into a list of NumPy calls, which needs no compilation.
 
-Calls are inlined, and what is constant, repeated or unused is left out. An evaluation of the
-user's functions is never translated: `compiled` supplies it, and anything else that has no rule.
+Calls are inlined, and what is constant, repeated or unused is left out. A call that is marked
+`FOREIGN` is never translated: `compiled` supplies it, and anything else that has no rule.
 """
 
 import math
@@ -14,15 +14,22 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ..jaxpr.forms import is_known
-from ..jaxpr.marks import EVALUATION, has_mark
+from ..jaxpr.marks import FOREIGN, has_mark
 from ..jaxpr.signature import hashable
 from ..jaxpr.walk import aval, callee, loop_inputs, scan_counts, walk
-from . import factors as numpy_factors
-from . import indexing as numpy_indexing
-from . import loops as numpy_loops
-from . import rules as numpy_rules
+from . import factors, indexing, loops
 from .loops import Block, Meter
-from .rules import BROADCASTING, ELEMENTWISE, Rule, filled, fits, is_plain, lane_count, result_of
+from .rules import (
+    BROADCASTING,
+    ELEMENTWISE,
+    RULES,
+    Rule,
+    filled,
+    fits,
+    is_plain,
+    lane_count,
+    result_of,
+)
 from .scalars import pick, scalar_rule
 
 Compiled = Callable[[JaxprEqn, tuple[bool, ...]], Callable]
@@ -62,7 +69,7 @@ _METER = _Value(0, (), Kind(False))
 
 def to_numpy(program: Any, kinds: Sequence[Kind], compiled: Compiled, has_lanes: bool) -> Block:
     """A closed jaxpr as a function of a meter and its inputs. Results have their full shapes."""
-    rules = numpy_rules.RULES | numpy_indexing.RULES | numpy_factors.rules(has_lanes)
+    rules = RULES | indexing.RULES | factors.rules(has_lanes)
     return _Translator(rules, compiled, has_lanes).translate(program, kinds)
 
 
@@ -97,7 +104,7 @@ class _Translator:
         )
         if (name in _UNCHANGED or is_same) and is_known(equation):
             return inputs
-        if (called := callee(equation)) is not None and not has_mark(EVALUATION, equation):
+        if (called := callee(equation)) is not None and not has_mark(FOREIGN, equation):
             return self.inline(called, inputs)
         if equation.effects:
             return self.emit(equation, inputs)
@@ -180,13 +187,13 @@ class _Translator:
             of_test, of_body, carried = loop_inputs(equation, kinds)
             test = self.block(given["cond_jaxpr"], of_test + carried)
             body = self.block(given["body_jaxpr"], of_body + carried)
-            return numpy_loops.while_loop(equation, test, body), inputs
+            return loops.while_loop(equation, test, body), inputs
         if name == "scan":
-            return numpy_loops.scan(equation, self.block(given["jaxpr"], kinds)), inputs
+            return loops.scan(equation, self.block(given["jaxpr"], kinds)), inputs
         if name == "cond":
             branches = [self.block(branch, kinds[1:]) for branch in given["branches"]]
-            return numpy_loops.cond(equation, branches), inputs
-        return numpy_loops.callback(equation), inputs
+            return loops.cond(equation, branches), inputs
+        return loops.callback(equation), inputs
 
     def new(self, shape: tuple[int, ...], kind: Kind, constant: Any = None) -> _Value:
         self.slots.append(constant)
@@ -202,7 +209,7 @@ class _Translator:
         if isinstance(value, _Value):
             return value
         if not is_plain(dtype := aval(variable).dtype):
-            return self.new(value.shape, Kind(False, True), numpy_loops.Shared(value))
+            return self.new(value.shape, Kind(False, True), loops.Shared(value))
         return self.constant(np.asarray(value, dtype)[..., None])
 
     def call(

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,13 +18,16 @@ from ..._inner.interface import MERIT_ROUNDING
 from ..._linalg.interface import Derivatives, holding
 from ..._problem.arrays import epsilon, joined, largest, scalar
 from ..._problem.problem import Problem
+from ..._problem.struct import Struct
 
 USUAL_BARRIER = 0.1  # a μ above this outweighs f, and sets the size of the multipliers
 ROUGH = 0.3  # the accuracy of a correction
-DRIFT = 1e-2  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
+LINEAR_DAMPING = (
+    1e-2  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
+)
 
 
-class Variables(eqx.Module):
+class Variables(Struct):
     """An iterate, or a change in one. `z` is shaped like the box's limits."""
 
     x: Array
@@ -34,9 +36,9 @@ class Variables(eqx.Module):
     z: Array
 
 
-class Subproblem(eqx.Module):
+class Subproblem(Struct):
     estimate: Array
-    softness: Array
+    sigma: Array
     barrier: Array
 
 
@@ -61,9 +63,9 @@ def slack_residual(problem: Problem, rows: Array, slack: Array) -> Array:
 def error(problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -> Array:
     """How far the equations are from holding."""
     box, y_ineq = problem.box, at.y[: problem.n_ineq]
-    dual = here.gradient + here.pull(at.y) - jnp.sum(box.inward * at.z, axis=0)
-    primal = slack_residual(problem, here.rows, at.slack) - sub.softness * (at.y - sub.estimate)
-    centring = jnp.where(box.walls, at.z * box.gaps(at.x) - sub.barrier, 0)
+    dual = here.gradient + here.vjp(at.y) - jnp.sum(box.inward * at.z, axis=0)
+    primal = slack_residual(problem, here.rows, at.slack) - sub.sigma * (at.y - sub.estimate)
+    centring = jnp.where(box.finite, at.z * box.gaps(at.x) - sub.barrier, 0)
     in_multipliers = largest(
         jnp.where(box.fixed, 0, dual), centring, at.slack * y_ineq - sub.barrier
     )
@@ -73,14 +75,14 @@ def error(problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -
 
 def barrier_gradient(problem: Problem, sub: Subproblem, x: Array, here: Derivatives) -> Array:
     box = problem.box
-    slopes = jnp.where(box.walls, box.inward * (DRIFT - 1 / box.gaps(x)), 0)
+    slopes = jnp.where(box.finite, box.inward * (LINEAR_DAMPING - 1 / box.gaps(x)), 0)
     return here.gradient + sub.barrier * jnp.sum(slopes, axis=0)
 
 
 def newton(
-    problem: Problem, sub: Subproblem, at: Variables, here: Derivatives, shift: Array
+    problem: Problem, sub: Subproblem, at: Variables, here: Derivatives, delta: Array
 ) -> Newton:
-    """Newton's step on the equations, with `shift` (δ) added to the Hessian's diagonal.
+    """Newton's step on the equations, with `delta` (δ) added to the Hessian's diagonal.
 
     D = 1/(σ + s/y)      r = c + μ/y - σ(y - e)
     (∇²L + JᵀDJ + z/gap + δI) dx = -(∇f - μ/(x-l) + μ/(u-x) + Jᵀ(y + D·r))
@@ -89,8 +91,8 @@ def newton(
     box, n_ineq = problem.box, problem.n_ineq
     per_gap, per_y = 1 / box.gaps(at.x), 1 / at.y[:n_ineq]
     solve = here.factor(
-        diagonal=holding(box.fixed, jnp.sum(at.z * per_gap, axis=0) + shift),
-        weights=1 / (sub.softness + padded(problem, at.slack * per_y)),
+        diagonal=holding(box.fixed, jnp.sum(at.z * per_gap, axis=0) + delta),
+        weights=1 / (sub.sigma + padded(problem, at.slack * per_y)),
     )
 
     def complete(
@@ -98,7 +100,7 @@ def newton(
     ) -> Variables:
         dx = jnp.where(box.fixed, 0, dx)
         ds = ds_alone - at.slack * per_y * dy[:n_ineq]
-        dz = jnp.where(box.walls, dz_alone - at.z * per_gap * box.inward * dx[None], 0)
+        dz = jnp.where(box.finite, dz_alone - at.z * per_gap * box.inward * dx[None], 0)
         return Variables(dx, ds, dy, dz)
 
     def correction(row_error: Array) -> Variables:
@@ -106,17 +108,17 @@ def newton(
         return complete(step.dx, step.dy, 0, 0)
 
     residual = here.rows + padded(problem, sub.barrier * per_y)
-    residual -= sub.softness * (at.y - sub.estimate)
+    residual -= sub.sigma * (at.y - sub.estimate)
     accuracy = jnp.minimum(0.1, jnp.sqrt(jnp.sqrt(sub.barrier)))
-    step = solve(barrier_gradient(problem, sub, at.x, here) + here.pull(at.y), residual, accuracy)
+    step = solve(barrier_gradient(problem, sub, at.x, here) + here.vjp(at.y), residual, accuracy)
     ds_alone, dz_alone = sub.barrier * per_y - at.slack, sub.barrier * per_gap - at.z
     return Newton(complete(step.dx, step.dy, ds_alone, dz_alone), step.definite, correction)
 
 
 def best_slack(problem: Problem, sub: Subproblem, rows: Array) -> Array:
     """The slacks that minimise the merit function at given values of the rows."""
-    t = (rows + sub.softness * sub.estimate)[: problem.n_ineq]
-    product = sub.softness * sub.barrier
+    t = (rows + sub.sigma * sub.estimate)[: problem.n_ineq]
+    product = sub.sigma * sub.barrier
     larger_root = (jnp.sqrt(t * t + 4 * product) + jnp.abs(t)) / 2
     return jnp.where(t > 0, product / larger_root, larger_root)
 
@@ -127,33 +129,35 @@ class Merit:
     def __init__(self, problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -> None:
         self.problem, self.sub, self.at, self.here = problem, sub, at, here
         self.residual = slack_residual(problem, here.rows, at.slack)
-        self.pressure = sub.estimate + self.residual / sub.softness
+        self.multipliers = sub.estimate + self.residual / sub.sigma
 
     def without_penalty(self, y: Array) -> "Merit":
         """The Lagrangian at `y`, with the barrier."""
         other = copy.copy(self)
-        other.sub, other.pressure = replace(self.sub, softness=scalar(jnp.inf, y)), y
+        other.sub, other.multipliers = replace(self.sub, sigma=scalar(jnp.inf, y)), y
         return other
 
     def change(self, x: Array, slack: Array, objective: Array, rows: Array) -> Array:
         box, sub = self.problem.box, self.sub
         moved = slack_residual(self.problem, rows, slack) - self.residual
         gaps, old_gaps = box.gaps(x), box.gaps(self.at.x)
-        barrier = DRIFT * jnp.sum(gaps - old_gaps) - jnp.sum(jnp.log(slack / self.at.slack))
+        barrier = LINEAR_DAMPING * jnp.sum(gaps - old_gaps) - jnp.sum(
+            jnp.log(slack / self.at.slack)
+        )
         if not box.is_open:
             barrier -= jnp.sum(jnp.log(jnp.prod(gaps / old_gaps, axis=0)))
-        penalty = jnp.sum(moved * (self.pressure + moved / (2 * sub.softness)))
+        penalty = jnp.sum(moved * (self.multipliers + moved / (2 * sub.sigma)))
         return objective - self.here.objective + penalty + sub.barrier * barrier
 
     def slope(self, direction: Variables) -> Array:
         in_x = barrier_gradient(self.problem, self.sub, self.at.x, self.here)
-        through_rows = jnp.sum(self.pressure * self.here.push(direction.x))
-        in_slack = self.pressure[: self.problem.n_ineq] - self.sub.barrier / self.at.slack
+        through_rows = jnp.sum(self.multipliers * self.here.jvp(direction.x))
+        in_slack = self.multipliers[: self.problem.n_ineq] - self.sub.barrier / self.at.slack
         return jnp.sum(in_x * direction.x) + through_rows + jnp.sum(in_slack * direction.slack)
 
     def rounding(self) -> Array:
         """Changes smaller than this cannot be told from none."""
         x, here = self.at.x, self.here
-        in_rows = jnp.abs(self.pressure) * (here.row_sizes(x) + jnp.abs(here.rows))
+        in_rows = jnp.abs(self.multipliers) * (here.row_sizes(x) + jnp.abs(here.rows))
         in_objective = jnp.abs(here.objective) + largest(here.gradient * x)
         return MERIT_ROUNDING * epsilon(x) * (in_objective + jnp.sum(in_rows))

@@ -1,55 +1,55 @@
 """δ, the shift on the Hessian's diagonal that makes it positive definite and tames long steps."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.interface import Derivatives
 from ..._problem.arrays import largest, scalar
+from ..._problem.struct import Struct
 
-FIRST_SHIFT = 0.3  # of the Hessian's largest entry
-LEAST_FIRST_SHIFT = 1e-2
-SHIFT_GROWTH = 3.0
-SHIFT_DECAY = 0.5
+FIRST_DELTA = 0.3  # of the Hessian's largest entry
+LEAST_FIRST_DELTA = 1e-2
+GROWTH = 3.0
+DECAY = 0.5
 DECAY_GAIN = 0.6  # the decay quickens while all goes well, to reach Newton's own step soon
-NEGLIGIBLE_SHIFT = 1e-14
+NEGLIGIBLE_DELTA = 1e-14
 LEAST_SHARE = 1e-3
 ALIKE = 0.25  # shares above this are made equal, so that a step keeps a problem's symmetries
 
 
-class Damping(eqx.Module):
-    shift: Array
+class InertiaCorrection(Struct):
+    delta: Array
     sufficient: Array
     """The last positive shift that gave a positive definite matrix, or zero."""
     decay: Array
 
     @staticmethod
-    def none(like: Array) -> "Damping":
-        return Damping(scalar(0, like), scalar(0, like), scalar(SHIFT_DECAY, like))
+    def none(like: Array) -> "InertiaCorrection":
+        return InertiaCorrection(scalar(0, like), scalar(0, like), scalar(DECAY, like))
 
     def diagonal(self, curvatures: Array) -> Array:
         """Each variable's share of δ. One sharply curved variable must not freeze the others."""
         shares = jnp.sqrt(curvatures / largest(curvatures))
         shares = jnp.where(shares < ALIKE, shares, 1)
-        return self.shift * jnp.where(largest(curvatures) > 0, jnp.maximum(shares, LEAST_SHARE), 1)
+        return self.delta * jnp.where(largest(curvatures) > 0, jnp.maximum(shares, LEAST_SHARE), 1)
 
-    def raised(self, hessian_size: Array) -> "Damping":
+    def raised(self, hessian_size: Array) -> "InertiaCorrection":
         """After a matrix that was not positive definite."""
         known = jnp.where(
-            self.shift < self.sufficient / 20, self.sufficient / SHIFT_GROWTH, self.sufficient
+            self.delta < self.sufficient / 20, self.sufficient / GROWTH, self.sufficient
         )
-        guess = jnp.where(known > 0, known, LEAST_FIRST_SHIFT + FIRST_SHIFT * hessian_size)
-        shift = jnp.maximum(SHIFT_GROWTH * self.shift, guess)
-        return Damping(shift, self.sufficient, scalar(SHIFT_DECAY, shift))
+        guess = jnp.where(known > 0, known, LEAST_FIRST_DELTA + FIRST_DELTA * hessian_size)
+        delta = jnp.maximum(GROWTH * self.delta, guess)
+        return InertiaCorrection(delta, self.sufficient, scalar(DECAY, delta))
 
-    def after_step(self, was_shortened: Array, stiffness: Array) -> "Damping":
+    def after_step(self, was_shortened: Array, stiffness: Array) -> "InertiaCorrection":
         """`stiffness` is the curvature at which the shortened step would have been a full one."""
-        tamed = jnp.maximum(self.shift, jnp.where(jnp.isfinite(stiffness), stiffness, 0))
-        shift = jnp.where(was_shortened, tamed, self.shift * self.decay)
-        return Damping(
-            shift=jnp.where(shift < NEGLIGIBLE_SHIFT, 0, shift),
-            sufficient=jnp.where(self.shift > 0, self.shift, self.sufficient),
-            decay=jnp.where(was_shortened, SHIFT_DECAY, self.decay * DECAY_GAIN),
+        tamed = jnp.maximum(self.delta, jnp.where(jnp.isfinite(stiffness), stiffness, 0))
+        delta = jnp.where(was_shortened, tamed, self.delta * self.decay)
+        return InertiaCorrection(
+            delta=jnp.where(delta < NEGLIGIBLE_DELTA, 0, delta),
+            sufficient=jnp.where(self.delta > 0, self.delta, self.sufficient),
+            decay=jnp.where(was_shortened, DECAY, self.decay * DECAY_GAIN),
         )
 
 

@@ -1,6 +1,6 @@
 """One trial along a Newton direction.
 
-There is no loop here. After a failed trial the method's next turn goes on with a shorter step,
+There is no loop here. After a failed trial the method's next iteration goes on with a shorter step,
 so that in a batch no start waits for another's backtracking.
 """
 
@@ -34,7 +34,7 @@ class Trial(NamedTuple):
     infeasibility: Array
     objective: Array
     rows: Array
-    room: Array
+    to_boundary: Array
     """The fraction of the Newton step that the walls would allow."""
 
     @property
@@ -42,8 +42,8 @@ class Trial(NamedTuple):
         """The change in the merit function, over what its slope promised."""
         return self.merit_change / (self.length * self.slope)
 
-    def decreases(self, allowance: Array | float) -> Array:
-        sufficient = self.merit_change <= allowance + ARMIJO * self.length * self.slope
+    def decreases(self, nonmonotone_slack: Array | float) -> Array:
+        sufficient = self.merit_change <= nonmonotone_slack + ARMIJO * self.length * self.slope
         return sufficient & jnp.isfinite(self.merit_change)
 
     def shortening(self) -> Array:
@@ -59,22 +59,22 @@ def longest_step(barrier: Array, *pairs: tuple[Array, Array]) -> Array:
     return fraction / jnp.abs(jnp.max(rates, initial=0))
 
 
-def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
-    """Go `reach` of the way that the bounds allow, and correct for the curvature of the rows."""
+def try_step(merit: Merit, newton: Newton, step_length: Array) -> Trial:
+    """Go `step_length` of the way that the bounds allow, and correct for the curvature of the rows."""
     problem, sub, at, here = merit.problem, merit.sub, merit.at, merit.here
     box, direction = problem.box, newton.direction
 
     def longest(dx: Array, ds: Array) -> Array:
-        gap_change = jnp.where(box.walls, box.inward * dx[None], 0)
+        gap_change = jnp.where(box.finite, box.inward * dx[None], 0)
         return longest_step(sub.barrier, (box.gaps(at.x), gap_change), (at.slack, ds))
 
     size = largest(direction.x)
-    room = longest(direction.x, direction.slack)
-    limit = jnp.minimum(LONGEST_MOVE * jnp.maximum(1, largest(at.x)) / size, room)
-    length = jnp.minimum(limit, reach * jnp.where(reach < 1, jnp.minimum(limit, 1), 1))
+    to_boundary = longest(direction.x, direction.slack)
+    limit = jnp.minimum(LONGEST_MOVE * jnp.maximum(1, largest(at.x)) / size, to_boundary)
+    length = jnp.minimum(limit, step_length * jnp.where(step_length < 1, jnp.minimum(limit, 1), 1))
 
     # Beyond the full step, an equality should stay where the full step takes it.
-    linear = jnp.where(problem.is_ineq, length, jnp.minimum(length, 1)) * here.push(direction.x)
+    linear = jnp.where(problem.is_ineq, length, jnp.minimum(length, 1)) * here.jvp(direction.x)
     _, rows = problem.values(box.clip(at.x + finite_or_zero(length * direction.x)))
     correction = newton.correction(rows - here.rows - linear)
     usable = jnp.all(jnp.abs(correction.x) <= LARGEST_CORRECTION * length * size)
@@ -101,7 +101,7 @@ def try_step(merit: Merit, newton: Newton, reach: Array) -> Trial:
         infeasibility=largest(slack_residual(problem, rows, slack)),
         objective=objective,
         rows=rows,
-        room=room,
+        to_boundary=to_boundary,
     )
 
 
@@ -121,7 +121,7 @@ def shows_noise(merit: Merit, trial: Trial) -> Array:
 def advance(problem: Problem, sub: Subproblem, at: Variables, trial: Trial) -> Variables:
     """The next iterate. The multipliers that must stay positive take a step of their own."""
     n_ineq, box = problem.n_ineq, problem.box
-    positive = (jnp.where(box.walls, at.z, 1), trial.dz), (at.y[:n_ineq], trial.dy[:n_ineq])
+    positive = (jnp.where(box.finite, at.z, 1), trial.dz), (at.y[:n_ineq], trial.dy[:n_ineq])
     own_length = jnp.minimum(1, longest_step(sub.barrier, *positive))
     length = jnp.where(trial.length > 0, jnp.minimum(trial.length, 1), 1)
 
@@ -131,5 +131,5 @@ def advance(problem: Problem, sub: Subproblem, at: Variables, trial: Trial) -> V
 
     y = at.y + jnp.where(problem.is_ineq, own_length, length) * trial.dy
     y = joined(near_centre(y[:n_ineq], trial.slack), y[n_ineq:])
-    z = jnp.where(box.walls, near_centre(at.z + own_length * trial.dz, box.gaps(trial.x)), 0)
+    z = jnp.where(box.finite, near_centre(at.z + own_length * trial.dz, box.gaps(trial.x)), 0)
     return Variables(trial.x, trial.slack, y, z)

@@ -15,43 +15,45 @@ from .equations import USUAL_BARRIER, Merit, Subproblem, Variables
 from .line_search import Trial
 
 FIRST_FUNNEL, NARROWING = 0.1, 0.95
-HUGE_SHIFT, FAR_FROM_FEASIBLE = 100.0, 1e-2
+HUGE_DELTA, FAR_FROM_FEASIBLE = 100.0, 1e-2
 JAMMED = 1e-2  # the part of a step that the walls allow
 UNJAMMING, MOST_BARRIER_PER_PENALTY = 10.0, 1e-2
 
 
-def stiffening(problem: Problem) -> float:
+def penalty_factor(problem: Problem) -> float:
     """The factor on the first penalty."""
     return max(1, problem.n_eq / SHORT_CHAIN) ** 3
 
 
-class Leeway(NamedTuple):
+class Funnel(NamedTuple):
     """Two ways to ease a huge penalty where the rows are curved. Each runs out."""
 
     funnel: Array
     """The infeasibility up to which a trial need only lower the Lagrangian."""
-    softness: Array
-    """The first σ without `stiffening`, until the run has fallen back on it."""
+    sigma: Array
+    """The first σ without `penalty_factor`, until the attempt has fallen back on it."""
 
     @staticmethod
-    def first(softness: Array) -> "Leeway":
-        return Leeway(scalar(FIRST_FUNNEL, softness), softness)
+    def first(sigma: Array) -> "Funnel":
+        return Funnel(scalar(FIRST_FUNNEL, sigma), sigma)
 
-    def spares(
+    def accepts(
         self, merit: Merit, direction: Variables, trial: Trial, is_rejected: Array
-    ) -> tuple[Array, "Leeway"]:
+    ) -> tuple[Array, "Funnel"]:
         """Whether to take a trial after all. The penalty would allow only a crawl along a curve."""
         lagrangian = merit.without_penalty(merit.at.y + direction.y)
         change = lagrangian.change(trial.x, trial.slack, trial.objective, trial.rows)
         judged = trial._replace(slope=lagrangian.slope(direction), merit_change=change)
-        is_spared = is_rejected & (judged.slope < 0) & judged.decreases(0)
-        is_spared &= trial.infeasibility < self.funnel
-        return is_spared, self._replace(funnel=jnp.where(is_spared, NARROWING, 1) * self.funnel)
+        is_in_funnel = is_rejected & (judged.slope < 0) & judged.decreases(0)
+        is_in_funnel &= trial.infeasibility < self.funnel
+        return is_in_funnel, self._replace(
+            funnel=jnp.where(is_in_funnel, NARROWING, 1) * self.funnel
+        )
 
-    def is_needed(self, sub: Subproblem, shift: Array, infeasibility: Array) -> Array:
+    def needs_reset(self, sub: Subproblem, delta: Array, infeasibility: Array) -> Array:
         """Forcing curved rows from afar takes huge multipliers, whose curvature then buries f."""
-        is_forced = (shift > HUGE_SHIFT) & (infeasibility > FAR_FROM_FEASIBLE)
-        return is_forced & (self.softness > 10 * sub.softness)
+        is_forced = (delta > HUGE_DELTA) & (infeasibility > FAR_FROM_FEASIBLE)
+        return is_forced & (self.sigma > 10 * sub.sigma)
 
 
 def least_barrier(problem: Problem, barrier: Array, y: Array, residual: Array) -> Array:
@@ -59,18 +61,18 @@ def least_barrier(problem: Problem, barrier: Array, y: Array, residual: Array) -
 
     Below it, a multiplier that has yet to grow would press the iterate flat against its walls.
     """
-    balanced = _for_each_wall(problem, jnp.sum(jnp.abs(y * residual)))
+    balanced = _for_each_barrier_term(problem, jnp.sum(jnp.abs(y * residual)))
     return jnp.minimum(balanced, jnp.maximum(barrier, USUAL_BARRIER))
 
 
 def unjammed_barrier(merit: Merit, trial: Trial) -> Array:
     """μ rises while the walls cut the steps to nothing, and the penalty dwarfs the barrier."""
-    barrier, penalty = merit.sub.barrier, jnp.sum(merit.residual**2) / merit.sub.softness
-    most = MOST_BARRIER_PER_PENALTY * _for_each_wall(merit.problem, penalty)
+    barrier, penalty = merit.sub.barrier, jnp.sum(merit.residual**2) / merit.sub.sigma
+    most = MOST_BARRIER_PER_PENALTY * _for_each_barrier_term(merit.problem, penalty)
     raised = jnp.maximum(barrier, jnp.minimum(UNJAMMING * barrier, most))
-    return jnp.where(trial.room < JAMMED, raised, barrier)
+    return jnp.where(trial.to_boundary < JAMMED, raised, barrier)
 
 
-def _for_each_wall(problem: Problem, total: Array) -> Array:
-    count = (problem.n_ineq + jnp.sum(problem.box.walls)).astype(total.dtype)
+def _for_each_barrier_term(problem: Problem, total: Array) -> Array:
+    count = (problem.n_ineq + jnp.sum(problem.box.finite)).astype(total.dtype)
     return jnp.where(count > 0, total / count, 0)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,29 +10,30 @@ from ..._problem.arrays import all_finite, epsilon, joined, largest, scalar, sel
 from ..._problem.counts import Counts
 from ..._problem.options import require_positive
 from ..._problem.problem import Point, Problem
+from ..._problem.struct import Struct
 from ..interface import Method, Report, Start, Targets
 from . import equations, many_rows, schedule
 from .equations import Merit, Subproblem, Variables
-from .inertia import Damping, curvature_along
+from .inertia import InertiaCorrection, curvature_along
 from .line_search import Trial, advance, shows_noise, try_step
-from .many_rows import Leeway
+from .many_rows import Funnel
 
 FIRST_SLACK = 1e-2
 LARGEST_FIRST_MULTIPLIER = 0.1
 MEMORY = 0.5  # the part of each decrease in the merit function that later steps may give back
 NOISE_MARGIN = 4.0  # times one sample of the noise, which may be a small one
-ASTRAY = 10.0  # a rise in infeasibility by this factor shows that the penalty is too weak
-SHORTEST_REACH = 1e-9  # below this only the multipliers move
-LARGEST_SHIFT = 1e20
+DIVERGING = 10.0  # a rise in infeasibility by this factor shows that the penalty is too weak
+SHORTEST_STEP = 1e-9  # below this only the multipliers move
+LARGEST_DELTA = 1e20
 
 
-class PrimalDualState(eqx.Module):
+class PrimalDualState(Struct):
     at: Variables
     subproblem: Subproblem
-    damping: Damping
-    reach: Array
+    inertia: InertiaCorrection
+    step_length: Array
     """The part of the Newton step that the next trial takes."""
-    allowance: Array
+    nonmonotone_slack: Array
     """The rise in the merit function that the next trial may make."""
     noise: Array
     """The rounding error inside the functions, as far as the trials have shown it."""
@@ -44,7 +44,7 @@ class PrimalDualState(eqx.Module):
     is_flat: Array
     """Whether the last step could gain no more than rounding."""
     is_retry: Array
-    leeway: Leeway | None
+    funnel: Funnel | None
 
     @property
     def point(self) -> Point:
@@ -52,7 +52,7 @@ class PrimalDualState(eqx.Module):
 
     @property
     def penalty(self) -> Array:
-        return 1 / self.subproblem.softness
+        return 1 / self.subproblem.sigma
 
 
 class PrimalDual(Method[PrimalDualState]):
@@ -80,25 +80,25 @@ class PrimalDual(Method[PrimalDualState]):
 
     def init(self, problem: Problem, start: Start) -> PrimalDualState:
         x, barrier = start.point.x, self.barrier * start.distance
-        plain = 1 / (self.penalty * start.caution)
-        plain, softness = (
-            jnp.clip(each, schedule.least_softness(x), schedule.softness_for(barrier, 1))
-            for each in (plain, plain / many_rows.stiffening(problem))
+        plain = 1 / (self.penalty * start.penalty_factor)
+        plain, sigma = (
+            jnp.clip(each, schedule.least_sigma(x), schedule.sigma_for(barrier, 1))
+            for each in (plain, plain / many_rows.penalty_factor(problem))
         )
         at = first_variables(problem, start, barrier)
         return PrimalDualState(
             at=at,
-            subproblem=Subproblem(at.y, softness, barrier),
-            damping=Damping.none(x),
-            reach=scalar(1, x),
-            allowance=scalar(0, x),
+            subproblem=Subproblem(at.y, sigma, barrier),
+            inertia=InertiaCorrection.none(x),
+            step_length=scalar(1, x),
+            nonmonotone_slack=scalar(0, x),
             noise=scalar(0, x),
             last_infeasibility=scalar(jnp.inf, x),
             worst_infeasibility=jnp.maximum(1, largest(problem.violations(start.rows))),
             previous_x=x,
             is_flat=jnp.asarray(False),
             is_retry=jnp.asarray(False),
-            leeway=Leeway.first(plain) if problem.has_many_rows else None,
+            funnel=Funnel.first(plain) if problem.has_many_rows else None,
         )
 
     def step(
@@ -106,37 +106,39 @@ class PrimalDual(Method[PrimalDualState]):
     ) -> tuple[PrimalDualState, Report]:
         at = state.at
         state, exhausted = tighten(problem, state, here, targets)
-        curvatures = here.bends()
+        curvatures = here.hessian_row_norms()
         newton = equations.newton(
-            problem, state.subproblem, at, here, state.damping.diagonal(curvatures)
+            problem, state.subproblem, at, here, state.inertia.diagonal(curvatures)
         )
         merit = Merit(problem, state.subproblem, at, here)
-        trial = try_step(merit, newton, state.reach)
+        trial = try_step(merit, newton, state.step_length)
 
         is_definite = newton.definite & jnp.isfinite(trial.slope)
         rounding = merit.rounding()
-        is_accepted = is_definite & trial.decreases(state.allowance + rounding + state.noise)
-        if state.leeway is not None:
+        is_accepted = is_definite & trial.decreases(
+            state.nonmonotone_slack + rounding + state.noise
+        )
+        if state.funnel is not None:
             is_rejected = is_definite & ~is_accepted
-            is_spared, leeway = state.leeway.spares(merit, newton.direction, trial, is_rejected)
-            state, is_accepted = replace(state, leeway=leeway), is_accepted | is_spared
-        is_accepted &= trial.infeasibility <= ASTRAY**2 * state.worst_infeasibility
-        is_accepted |= is_definite & (state.reach == 0)
+            is_in_funnel, funnel = state.funnel.accepts(merit, newton.direction, trial, is_rejected)
+            state, is_accepted = replace(state, funnel=funnel), is_accepted | is_in_funnel
+        is_accepted &= trial.infeasibility <= DIVERGING**2 * state.worst_infeasibility
+        is_accepted |= is_definite & (state.step_length == 0)
         curvature = here.if_wanted(
-            lambda: state.reach < 1, lambda: curvature_along(here, newton.direction.x)
+            lambda: state.step_length < 1, lambda: curvature_along(here, newton.direction.x)
         )
         accepted = accept(merit, state, trial, curvature, rounding)
         retried = retry(state, trial, is_definite, largest(curvatures))
         retried = select(is_definite & shows_noise(merit, trial), past_noise(state, trial), retried)
         new = select(is_accepted, accepted, retried)
-        new = relented(problem, new, largest(merit.residual))
+        new = reset_penalty(problem, new, largest(merit.residual))
 
         # The trial saw values only. If a derivative turns out not to be finite, go half way back.
-        is_defined = all_finite(here.gradient + here.pull(at.y))
+        is_defined = all_finite(here.gradient + here.vjp(at.y))
         halfway = replace(
             state, at=replace(at, x=(at.x + state.previous_x) / 2), is_retry=jnp.asarray(True)
         )
-        stalled = exhausted | ~(state.damping.shift < LARGEST_SHIFT)
+        stalled = exhausted | ~(state.inertia.delta < LARGEST_DELTA)
         report = Report(is_accepted | ~is_defined, stalled, Counts.of(values=2))
         return select(is_defined, new, halfway), report
 
@@ -150,7 +152,7 @@ def first_variables(problem: Problem, start: Start, barrier: Array) -> Variables
     pressing = jnp.where(
         (start.distance < 1) & (gaps < barrier), box.inward * start.lagrangian_gradient[None], 0
     )
-    z = jnp.where(box.walls, jnp.maximum(jnp.minimum(barrier / gaps, 1e3), pressing), 0)
+    z = jnp.where(box.finite, jnp.maximum(jnp.minimum(barrier / gaps, 1e3), pressing), 0)
     return Variables(x, slack, joined(y_ineq, y[n_ineq:]), z)
 
 
@@ -178,16 +180,16 @@ def tighten(
         barrier = jnp.where(is_feasible, barrier, jnp.maximum(barrier, least))
     is_feasible &= targets.is_exact_enough
     is_slow &= ~is_feasible
-    softness = jnp.where(is_slow, schedule.stiffer(sub.softness), sub.softness)
-    softness = jnp.minimum(softness, schedule.softness_for(barrier, terms))
-    softness = jnp.where(is_feasible, schedule.relaxed(softness, terms), softness)
+    sigma = jnp.where(is_slow, schedule.higher_penalty(sub.sigma), sub.sigma)
+    sigma = jnp.minimum(sigma, schedule.sigma_for(barrier, terms))
+    sigma = jnp.where(is_feasible, schedule.relaxed(sigma, terms), sigma)
     tighter = replace(
         state,
-        subproblem=Subproblem(jnp.where(targets.feasibility_only, 0, at.y), softness, barrier),
+        subproblem=Subproblem(jnp.where(targets.feasibility_only, 0, at.y), sigma, barrier),
         last_infeasibility=infeasibility,
-        allowance=scalar(0, barrier),
+        nonmonotone_slack=scalar(0, barrier),
     )
-    exhausted = is_solved & is_slow & (sub.softness <= schedule.least_softness(barrier))
+    exhausted = is_solved & is_slow & (sub.sigma <= schedule.least_sigma(barrier))
     exhausted &= infeasibility > schedule.LEAST_FALL * state.last_infeasibility
     return select(is_solved, tighter, state), exhausted
 
@@ -197,26 +199,28 @@ def accept(
 ) -> PrimalDualState:
     problem, sub, x = merit.problem, state.subproblem, state.at.x
     is_tiny = jnp.all(jnp.abs(trial.x - x) <= 10 * epsilon(x) * jnp.abs(x)) & (
-        trial.length >= jnp.minimum(state.reach, 1)
+        trial.length >= jnp.minimum(state.step_length, 1)
     )
     is_flat = is_tiny | (jnp.abs(trial.slope) <= rounding / 10)
     # A merit function that is straight along the whole step may well fall for ever.
-    is_straight = ~is_flat & (state.reach >= 1) & (jnp.abs(trial.achieved - 1) < 1e-3)
-    is_astray = trial.infeasibility > ASTRAY * state.worst_infeasibility
-    softness = jnp.where(is_astray, schedule.stiffer(sub.softness), sub.softness)
+    is_straight = ~is_flat & (state.step_length >= 1) & (jnp.abs(trial.achieved - 1) < 1e-3)
+    is_diverging = trial.infeasibility > DIVERGING * state.worst_infeasibility
+    sigma = jnp.where(is_diverging, schedule.higher_penalty(sub.sigma), sub.sigma)
     barrier = many_rows.unjammed_barrier(merit, trial) if problem.has_many_rows else sub.barrier
     return replace(
         state,
         at=advance(problem, sub, state.at, trial),
-        subproblem=Subproblem(sub.estimate, softness, barrier),
-        damping=state.damping.after_step(
-            state.reach < 1, (curvature + state.damping.shift) / trial.length
+        subproblem=Subproblem(sub.estimate, sigma, barrier),
+        inertia=state.inertia.after_step(
+            state.step_length < 1, (curvature + state.inertia.delta) / trial.length
         ),
-        reach=jnp.where(is_straight, 10 * jnp.maximum(trial.length, 0.1), 1),
-        allowance=jnp.where(
-            is_astray | is_flat, 0, MEMORY * jnp.maximum(0, state.allowance - trial.merit_change)
+        step_length=jnp.where(is_straight, 10 * jnp.maximum(trial.length, 0.1), 1),
+        nonmonotone_slack=jnp.where(
+            is_diverging | is_flat,
+            0,
+            MEMORY * jnp.maximum(0, state.nonmonotone_slack - trial.merit_change),
         ),
-        worst_infeasibility=jnp.where(is_astray, trial.infeasibility, state.worst_infeasibility),
+        worst_infeasibility=jnp.where(is_diverging, trial.infeasibility, state.worst_infeasibility),
         noise=jnp.where(jnp.abs(trial.slope) < state.noise, MEMORY * state.noise, 0),
         previous_x=x,
         is_flat=is_flat,
@@ -224,33 +228,37 @@ def accept(
     )
 
 
-def relented(problem: Problem, state: PrimalDualState, infeasibility: Array) -> PrimalDualState:
+def reset_penalty(
+    problem: Problem, state: PrimalDualState, infeasibility: Array
+) -> PrimalDualState:
     """Go on with the plain penalty and no multipliers, if the huge one has done harm."""
-    if (leeway := state.leeway) is None:
+    if (funnel := state.funnel) is None:
         return state
     sub, y = state.subproblem, jnp.where(problem.is_ineq, state.at.y, 0)
-    softer = replace(
+    reset = replace(
         state,
         at=replace(state.at, y=y),
-        subproblem=Subproblem(y, leeway.softness, sub.barrier),
-        damping=Damping.none(y),
-        reach=scalar(1, y),
-        allowance=scalar(0, y),
-        leeway=leeway._replace(softness=scalar(0, y)),
+        subproblem=Subproblem(y, funnel.sigma, sub.barrier),
+        inertia=InertiaCorrection.none(y),
+        step_length=scalar(1, y),
+        nonmonotone_slack=scalar(0, y),
+        funnel=funnel._replace(sigma=scalar(0, y)),
     )
-    return select(leeway.is_needed(sub, state.damping.shift, infeasibility), softer, state)
+    return select(funnel.needs_reset(sub, state.inertia.delta, infeasibility), reset, state)
 
 
 def retry(
     state: PrimalDualState, trial: Trial, is_definite: Array, hessian_size: Array
 ) -> PrimalDualState:
     """Stay, and take a shorter step next, or a larger shift if the matrix was not definite."""
-    shorter = jnp.where(state.reach > 1, 1, state.reach * trial.shortening())
-    raised = state.damping.raised(hessian_size)
+    shorter = jnp.where(state.step_length > 1, 1, state.step_length * trial.shortening())
+    raised = state.inertia.raised(hessian_size)
     return replace(
         state,
-        damping=select(is_definite, state.damping, raised),
-        reach=jnp.where(is_definite, jnp.where(shorter < SHORTEST_REACH, 0, shorter), state.reach),
+        inertia=select(is_definite, state.inertia, raised),
+        step_length=jnp.where(
+            is_definite, jnp.where(shorter < SHORTEST_STEP, 0, shorter), state.step_length
+        ),
         is_retry=jnp.asarray(True),
     )
 
@@ -259,8 +267,8 @@ def past_noise(state: PrimalDualState, trial: Trial) -> PrimalDualState:
     """The values cannot judge Newton's step, so try it again, whole, and allow for their noise."""
     return replace(
         state,
-        damping=Damping.none(state.noise),
-        reach=scalar(1, state.noise),
+        inertia=InertiaCorrection.none(state.noise),
+        step_length=scalar(1, state.noise),
         noise=NOISE_MARGIN * trial.merit_change,
         is_retry=jnp.asarray(True),
     )

@@ -12,7 +12,7 @@ SOLVED_BESIDE_INFEASIBILITY = 0.1  # far from feasible, solving more exactly is 
 FADED = 1e-2  # the size of the gradient's terms, relative to the start, that counts as small
 BARRIER_FACTOR = 0.2
 BARRIER_FACTOR_WHILE_INFEASIBLE = 0.5
-SOFTNESS_PER_BARRIER = 100.0
+SIGMA_PER_BARRIER = 100.0
 WANTED_FALL = 0.25  # of the infeasibility, from one subproblem to the next
 LEAST_FALL = 0.9  # likewise, that is worth going on for when the penalty is at its limit
 PENALTY_GROWTH = 10.0
@@ -31,29 +31,29 @@ def lower_barrier(barrier: Array, keeps_up: Array, targets: Targets) -> Array:
     return jnp.minimum(barrier, jnp.maximum(wanted, least))
 
 
-def softness_for(barrier: Array, terms: Array | float) -> Array:
+def sigma_for(barrier: Array, terms: Array | float) -> Array:
     """σ falls with μ, which makes convergence superlinear, while rounding allows.
 
     `terms` is the size of the gradient's terms, against which a penalty is strong or weak.
     """
-    tied = SOFTNESS_PER_BARRIER * barrier / jnp.clip(terms, FADED, 1)
-    return jnp.maximum(tied, _usual_softness(barrier))
+    tied = SIGMA_PER_BARRIER * barrier / jnp.clip(terms, FADED, 1)
+    return jnp.maximum(tied, _usual_sigma(barrier))
 
 
-def relaxed(softness: Array, terms: Array) -> Array:
+def relaxed(sigma: Array, terms: Array) -> Array:
     """Once feasible, keep the penalty from burying a fading objective under its rounding error."""
-    least = jnp.minimum(_usual_softness(softness) * FADED / terms, 1e-3)
-    return jnp.where(terms < FADED, jnp.maximum(softness, least), softness)
+    least = jnp.minimum(_usual_sigma(sigma) * FADED / terms, 1e-3)
+    return jnp.where(terms < FADED, jnp.maximum(sigma, least), sigma)
 
 
-def stiffer(softness: Array) -> Array:
-    return jnp.maximum(softness / PENALTY_GROWTH, least_softness(softness))
+def higher_penalty(sigma: Array) -> Array:
+    return jnp.maximum(sigma / PENALTY_GROWTH, least_sigma(sigma))
 
 
-def least_softness(like: Array) -> float:
+def least_sigma(like: Array) -> float:
     return by_precision(like, double=1e-13, single=1e-6)
 
 
-def _usual_softness(like: Array) -> float:
+def _usual_sigma(like: Array) -> float:
     """The least σ for as long as the infeasibility falls as it should."""
     return by_precision(like, double=1e-9, single=1e-4)

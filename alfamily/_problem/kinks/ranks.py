@@ -98,8 +98,8 @@ def _lifts(a: Array, widths: Array, ranks: Array) -> Array:
     value = jnp.sum(slopes * jnp.where(slopes != 0, heights, 0), axis=1)
     value += _times(shares * (1 - shares), widths) / 2 + _times(slopes, moves)
     weight = jnp.where(is_tied, jnp.sum(weights, axis=1), 1)
-    bend = _times(weights, moves**2) - _times(weights, moves) ** 2 / weight
-    return jnp.where(is_tied, value + bend / 2, 0)
+    quadratic = _times(weights, moves**2) - _times(weights, moves) ** 2 / weight
+    return jnp.where(is_tied, value + quadratic / 2, 0)
 
 
 def _shares(heights: Array, widths: Array, is_in: Array) -> Array:

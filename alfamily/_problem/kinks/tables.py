@@ -38,17 +38,17 @@ def rounded(
     rises = jnp.diff(heights, prepend=beyond[0], append=beyond[1])
     is_sloping = (steps > 0) & jnp.isfinite(rises)
     slopes = jnp.where(is_sloping, rises, 0) / jnp.where(is_sloping, steps, 1)
-    bends = jnp.diff(slopes)
+    slope_changes = jnp.diff(slopes)
 
     # A period, a jump or another layout under `vmap` makes it some other function than this one.
-    terms = bends * jnp.maximum(offsets, 0)
+    terms = slope_changes * jnp.maximum(offsets, 0)
     own = heights[..., 0] + slopes[..., 0] * offsets[..., 0] + terms.sum(-1)
     is_same = jnp.abs(own - exact) <= epsilon(own) ** 0.5 * jnp.abs(heights).max(-1)
 
     # On a knot, `interp` has the slope of the piece to its right, except on the last one.
     is_last = lax.broadcasted_iota(int, knots.shape, exact.ndim) == knots.shape[-1] - 1
     distances = jnp.where(jnp.where(is_last, offsets > 0, offsets >= 0), offsets, -offsets)
-    widths = jnp.where(bends > 0, widths[0, ..., None], widths[1, ..., None])
+    widths = jnp.where(slope_changes > 0, widths[0, ..., None], widths[1, ..., None])
     is_near = (distances < widths) & is_same[..., None]
     lifts = jnp.where(is_near, widths - distances, 0) ** 2 / jnp.where(is_near, 4 * widths, 1)
-    return exact + jnp.sum(bends * lifts, axis=-1), offsets.mean(-1)
+    return exact + jnp.sum(slope_changes * lifts, axis=-1), offsets.mean(-1)

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._compiler.jaxpr.callbacks import holds_python
-from ..._compiler.jaxpr.marks import EVALUATION, HOST_CALL, holds_mark, marked
+from ..._compiler.cache import Cache
+from ..._compiler.jaxpr.marks import FOREIGN, HOST_CALL, holds_mark, marked
+from ..._compiler.jaxpr.modes import is_jaxs_own
 from ..._compiler.jaxpr.varying import Axes, axes_of
 from ..._compiler.jaxpr.walk import every_equation, largest_array, operation_count
-from ..._compiler.native.translation import has_rules
+from ..._compiler.native.translation import without_rule
 from ..layout import Layout, flatten
-from ..semi_infinite import SemiInfinite
+from ..semi_infinite import SemiInfinite, in_box
 from ..values import Values
 from . import calls
 from .partition import Skeleton, split
@@ -37,7 +38,10 @@ class Statement(NamedTuple):
 
 
 class TracedFunctions:
-    """The `Functions` of a statement. Their data is the statement's arrays, then `constants`."""
+    """The `Functions` of a statement. Their data is the statement's arrays, then `constants`.
+
+    They keep no reference to the statement, so whatever it closes over can be freed.
+    """
 
     rounds_kinks = False
     """If so, the data ends with the width of each kink."""
@@ -52,7 +56,7 @@ class TracedFunctions:
         axes: Axes = frozenset(),
     ) -> None:
         """Under `shard_map`, `axes` are those along which each device has an x of its own."""
-        self.skeleton, self.x_layout, self.dtype, self.axes = skeleton, layout, dtype, axes
+        self.x_layout, self.dtype, self.axes = layout, dtype, axes
         self.array_count = len(arrays)
         x = jax.ShapeDtypeStruct((layout.size,), dtype)
         statement: Statement = skeleton.fill(arrays)
@@ -60,14 +64,14 @@ class TracedFunctions:
             if name == "f" or getattr(statement, name) is not None:
                 calls.require_function(name, getattr(statement, name))
 
-        self._finite = Program(self._call_finite, (x,), arrays, constants, axes)
+        self._finite = Program(partial(self._call_finite, skeleton), (x,), arrays, constants, axes)
         self.ineq_layout, self.eq_layout = map(Layout.of, self._finite.output[1:3])
         self.n_ineq, self.n_eq = self.ineq_layout.size, self.eq_layout.size
 
         self.grids = tuple((c.lower.size, c.resolution) for c in statement.semi_infinite)
         self._profiles = [
             Program(
-                partial(self._call_profile, which),
+                partial(self._call_profile, skeleton, which),
                 (x, jax.ShapeDtypeStruct((dimensions,), dtype)),
                 arrays,
                 constants,
@@ -76,15 +80,28 @@ class TracedFunctions:
             for which, (dimensions, _) in enumerate(self.grids)
         ]
         self.profile_shapes = [program.output.shape for program in self._profiles]
+        self._corner_ends = [  # where, in the data, each box's two corners end
+            len(split((*statement[:3], statement.semi_infinite[: which + 1]))[0])
+            for which in range(len(self.grids))
+        ]
         self._programs = (self._finite, *self._profiles)
         self._evaluations: dict[Hashable, Callable] = {}
         self.executables: dict[Hashable, Callable] = {}
         """What XLA has compiled of these functions for the host."""
+        self.algebras: Cache[Any] = Cache(capacity=8)
+        """The linear algebra that has been chosen for them."""
 
     def key(self) -> Hashable:
         """Equal for functions that compute the same from their data."""
         programs = tuple(program.key() for program in self._programs)
-        return programs, self.x_layout, self.dtype, self.grids, self.aux_skeleton
+        return (
+            programs,
+            self.x_layout,
+            self.dtype,
+            self.grids,
+            self.aux_skeleton,
+            *self._corner_ends,
+        )
 
     def reads(self, place: int) -> bool:
         return any(program.reads(place) for program in self._programs)
@@ -112,6 +129,7 @@ class TracedFunctions:
         """The same functions with their kinks rounded off, and compilations of their own."""
         other = copy.copy(self)
         other.rounds_kinks, other._evaluations, other.executables = True, {}, {}
+        other.algebras = Cache(capacity=8)
         return other
 
     @cached_property
@@ -136,19 +154,26 @@ class TracedFunctions:
         )
 
     @cached_property
-    def holds_python(self) -> bool:
-        return any(holds_python(program.jaxpr) for program in self._programs)
+    def has_custom_rule(self) -> bool:
+        """Whether code of the user's runs after the trace, as a derivative's rule."""
+        return any(
+            each.primitive.name == "custom_vjp_call"
+            or (each.primitive.name == "custom_jvp_call" and not is_jaxs_own(each))
+            for program in self._programs
+            for each in every_equation(program.jaxpr)
+        )
 
     @cached_property
-    def has_native_rules(self) -> bool:
-        return all(has_rules(part.program.cut_to(part.results)) for part in self.parts.all)
+    def without_native_rule(self) -> str | None:
+        names = (without_rule(part.program.cut_to(part.results)) for part in self.parts.all)
+        return next(filter(None, names), None)
 
     def evaluation(self, function: Callable, *static: Hashable) -> Callable:
         if (key := (function, *static)) not in self._evaluations:
             # NumPy functions, which `scipy_method` wraps, leave XLA nothing to compile.
             is_numpy = holds_mark(HOST_CALL, self._finite.jaxpr)
             call = partial(function, *static)
-            self._evaluations[key] = jax.jit(call) if is_numpy else marked(EVALUATION, call)
+            self._evaluations[key] = jax.jit(call) if is_numpy else marked(FOREIGN, call)
         return self._evaluations[key]
 
     def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -156,6 +181,11 @@ class TracedFunctions:
 
     def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
         return self.parts.profiles[which]((x, t), data)[0].ravel()
+
+    def t_of(self, which: int, data: Any, unit: Array) -> Array:
+        """A semi-infinite constraint's t, for points of the unit cube."""
+        end = self._corner_ends[which]
+        return in_box(data[end - 2], data[end - 1], unit)
 
     def aux(self, x: Array, data: Any) -> list[Array] | None:
         """The arrays in what f returns as `aux`."""
@@ -177,8 +207,8 @@ class TracedFunctions:
 
         return jax.vmap(jax.vmap(own_component, (None, 0)))(jnp.arange(len(nodes)), nodes)
 
-    def _call_finite(self, x: Array, arrays: Sequence) -> Values:
-        statement: Statement = self.skeleton.fill(arrays)
+    def _call_finite(self, skeleton: Skeleton, x: Array, arrays: Sequence) -> Values:
+        statement: Statement = skeleton.fill(arrays)
         arguments = (self.x_layout.unflatten(x, statement.constants), *statement.args)
         found = calls.values(statement.f, statement.ineq, statement.eq, arguments, self.dtype)
         as_arrays = jax.tree.map(
@@ -187,8 +217,10 @@ class TracedFunctions:
         aux, self.aux_skeleton = split(as_arrays)
         return found._replace(aux=aux)
 
-    def _call_profile(self, which: int, x: Array, t: Array, arrays: Sequence) -> Array:
-        statement: Statement = self.skeleton.fill(arrays)
+    def _call_profile(
+        self, skeleton: Skeleton, which: int, x: Array, t: Array, arrays: Sequence
+    ) -> Array:
+        statement: Statement = skeleton.fill(arrays)
         constraint = statement.semi_infinite[which]
         arguments = (
             self.x_layout.unflatten(x, statement.constants),

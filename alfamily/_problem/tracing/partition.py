@@ -19,10 +19,6 @@ class Skeleton(NamedTuple):
     key_kinds: tuple[Any, ...]
     """For each array, the generator of the random keys whose bits it holds, or `None`."""
 
-    def others(self) -> list[Any]:
-        """The leaves that are not arrays, and `None` for each that is."""
-        return [leaf and _unwrapped(leaf[1]) for leaf in self.leaves]
-
     def fill(self, arrays: Sequence[Any]) -> Any:
         remaining = (
             array if kind is None else jax.random.wrap_key_data(array, impl=kind)

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._compiler.collector import uncollected
 from ..._compiler.jaxpr.modes import (
     by_forward_passes,
     differentiated_as,
@@ -21,6 +20,7 @@ from ..._compiler.jaxpr.modes import (
     with_nan_slopes,
 )
 from ..._compiler.jaxpr.walk import bind, every_equation
+from ..._compiler.memory import uncollected
 from ..kinks import rough
 from ..kinks.finding import Kinks
 from ..kinks.rounding import Rounding

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._compiler.collector import uncollected
 from ..._compiler.jaxpr.walk import largest_array
+from ..._compiler.memory import uncollected
 from ..._compiler.sparsity.colouring import Colouring, Places, colour
 from ..._compiler.sparsity.flow import pattern
 from ..._compiler.sparsity.sets import distinct_pairs

@@ -1,6 +1,5 @@
-"""Get the functions as they are at this call, tracing and compiling no more than that needs."""
+"""Trace the functions as they are at this call, and find any earlier ones that compute the same."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -8,10 +7,9 @@ import numpy as np
 
 from ..._compiler.cache import Cache
 from ..._compiler.jaxpr.varying import axes_of
-from ..layout import Layout, is_traced, strongly_typed
+from ..layout import Layout, strongly_typed
 from .functions import Statement, TracedFunctions
-from .partition import Float, Skeleton, split
-from .snapshot import details, snapshot
+from .partition import Float, split
 
 _SETTINGS = (  # those of JAX's that change what a function traces to
     "jax_enable_x64",
@@ -19,40 +17,34 @@ _SETTINGS = (  # those of JAX's that change what a function traces to
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
 )
-BYTES_PER_WEIGHT = 2**22
 
-_by_snapshot: Cache[tuple[TracedFunctions, list]] = Cache(capacity=64)
-_by_program: Cache[TracedFunctions] = Cache(capacity=64)
+_latest: Cache[TracedFunctions] = Cache(capacity=32)
 
 
-def trace(statement: Statement, layout: Layout, dtype: np.dtype) -> tuple[TracedFunctions, list]:
+def trace(
+    statement: Statement, layout: Layout, dtype: np.dtype, is_kept: bool
+) -> tuple[TracedFunctions, list]:
     """The functions, and the data to call them with.
 
     Functions that compute the same come back as the same object, on which all that is compiled
-    from them is keyed.
+    from them is keyed. Functions that are kept for later calls borrow no one else's Python code.
     """
     leaves, skeleton = split(statement)
     arrays: list[Any] = [float(a) if type(a) is Float else strongly_typed(a) for a in leaves]
-    settings = (jax.sharding.get_abstract_mesh(), *(getattr(jax.config, s) for s in _SETTINGS))
-    key = _all_that_tracing_reads(skeleton, arrays, layout, (dtype, settings))
-    if key is not None and (known := _by_snapshot.get(key)) is not None:
-        return known[0], arrays + known[1]
-
     given = (skeleton, list(map(_as_seen, arrays)), layout, dtype)
     functions = TracedFunctions(*given, constants := [])
     if axes := functions.axes_of_values():
         functions = TracedFunctions(*given, constants := [], axes)
-    program = functions.key(), settings
-    same = _by_program.get(program)
-    # Python code in an earlier function reads that function's state, which may have changed since,
-    # and which this one's snapshot does not see.
-    if same is None or (same.holds_python and (same.key(), settings) != program):
-        _by_program.put(program, same := functions)
-    is_borrowed = same is not functions and same.holds_python
-    if key is not None and not is_borrowed and not is_traced(constants):
-        weight = 1 + sum(constant.nbytes for constant in constants) // BYTES_PER_WEIGHT
-        _by_snapshot.put(key, (same, constants), weight)
-    return same, arrays + constants
+    data = [*map(_as_data, arrays), *constants]
+    if is_kept and functions.has_custom_rule:
+        return functions, data
+    settings = (jax.sharding.get_abstract_mesh(), *(getattr(jax.config, s) for s in _SETTINGS))
+    key = functions.key(), settings
+    same = _latest.get(key)
+    # An earlier function's derivative rule reads that function's state, which may have changed.
+    if same is None or (same.has_custom_rule and same.key() != key[0]):
+        _latest.put(key, same := functions)
+    return same, data
 
 
 def _as_seen(array: Any) -> Any:
@@ -64,14 +56,8 @@ def _as_seen(array: Any) -> Any:
     return array
 
 
-def _all_that_tracing_reads(
-    skeleton: Skeleton, arrays: list, layout: Layout, rest: Hashable
-) -> Hashable | None:
-    kinds = tuple((getattr(a, "shape", None), getattr(a, "dtype", float)) for a in arrays)
-    kinds += (skeleton.key_kinds, *(axes_of(a) for a in arrays if is_traced(a)))
-    seen = snapshot(*skeleton.others(), *details(skeleton.structure), *details(layout.structure))
-    return (
-        None
-        if seen is None
-        else (seen, kinds, tuple(a is None for a in skeleton.leaves), layout.shapes, rest)
-    )
+def _as_data(array: Any) -> Any:
+    """A Python float is traced as weakly typed, but one type must serve all its later values."""
+    with np.errstate(over="ignore"):
+        is_float = type(array) is float
+        return np.asarray(array, jax.dtypes.canonicalize_dtype(float)) if is_float else array

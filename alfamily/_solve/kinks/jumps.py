@@ -1,4 +1,4 @@
-"""Tell whether a run has met a kink, from the user's own functions."""
+"""Tell whether an attempt has met a kink, from the user's own functions."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ..._linalg.interface import Derivatives
 from ..._problem.arrays import by_precision, largest, scattered
 from ..._problem.loops import while_loop
 from ..._problem.problem import Point, Problem
-from ..context import Job
+from ..context import Context
 
 LEAST_JUMP = 1e-2  # in the scaled Lagrangian's slope
 SHORT = 0.3  # a step, beside the variables' size
@@ -24,7 +24,7 @@ class Jumps(NamedTuple):
     x: Array
     slope: Array
     """At x, under the multipliers of the point that follows it."""
-    tally: Array
+    score: Array
 
     @staticmethod
     def none(x: Array) -> "Jumps":
@@ -34,15 +34,15 @@ class Jumps(NamedTuple):
         """A smooth step takes one off."""
         step = point.x - self.x
         expected = here.hessian_product(step)
-        surprise = largest(here.gradient + here.pull(point.y) - self.slope - expected)
+        surprise = largest(here.gradient + here.vjp(point.y) - self.slope - expected)
         least = 3 * largest(expected) + LEAST_JUMP * jnp.maximum(1, largest(here.gradient))
         is_jump = (surprise > least) & (largest(step) < SHORT * jnp.maximum(1, largest(point.x)))
-        tally = jnp.where(is_jump, self.tally + 2, jnp.maximum(self.tally - 1, 0))
-        return jnp.where(largest(step) > 0, tally, self.tally)
+        score = jnp.where(is_jump, self.score + 2, jnp.maximum(self.score - 1, 0))
+        return jnp.where(largest(step) > 0, score, self.score)
 
 
 def is_near_a_kink(
-    job: Job, problem: Problem, point: Point, allowed: Array, wanted: Array
+    context: Context, problem: Problem, point: Point, allowed: Array, wanted: Array
 ) -> Array:
     """Whether the Lagrangian's gradient jumps nearby, by more than is `allowed` of it.
 
@@ -55,10 +55,10 @@ def is_near_a_kink(
     def add_slope(now: tuple[Array, Array]) -> tuple[Array, Array]:
         index, changes = now
         side, is_far = jnp.where(index % 2 == 0, 1, -1).astype(x.dtype), index >= 2
-        there = job.differentiate(
+        there = context.differentiate(
             problem, Point(x + side * jnp.where(is_far, 4, 1) * move, point.y)
         )
-        slope = side * (there.gradient + there.pull(point.y))
+        slope = side * (there.gradient + there.vjp(point.y))
         return index + 1, changes + jnp.where(jnp.stack([~is_far, is_far])[:, None], slope[None], 0)
 
     first = jnp.int32(0), jnp.zeros((2, x.size), x.dtype)

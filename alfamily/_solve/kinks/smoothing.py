@@ -1,8 +1,8 @@
-"""Reach an answer that lies on a kink, by runs on functions whose kinks are rounded off.
+"""Reach an answer that lies on a kink, by attempts on functions whose kinks are rounded off.
 
 Each kink has a spread: how far its argument moves when the variables move by their own sizes. Its
-width is the `level` times that. The level is zero until a run ends at a kink. Then it falls from
-run to run, until it is the tolerance and the rounding changes the functions by no more than that.
+width is the `level` times that. The level is zero until an attempt ends at a kink. Then it falls from
+attempt to attempt, until it is the tolerance and the rounding changes the functions by no more than that.
 
 A kink is a valley of the Lagrangian if rounding it off raises that, and otherwise a ridge. The mean
 of a ridge's two slopes can press a point against a constraint that its true slope would lead away
@@ -12,7 +12,6 @@ from. So a solve that ends on a ridge is tried again with that kink left sharp.
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +19,7 @@ from jax import Array
 from ..._problem.arrays import epsilon, finite_or_zero, largest, scalar, scattered
 from ..._problem.box import Box
 from ..._problem.problem import Point, Problem
+from ..._problem.struct import Struct
 from ..termination.kkt_test import ROUNDING, UNIT_FREE
 
 FIRST_LEVEL = 0.1
@@ -30,8 +30,8 @@ ALIKE = 4.0  # the factor within which a new spread does not replace the old
 SPREAD_STEP = 1e-2  # of the variables' size
 
 
-class Sighting(NamedTuple):
-    """What the kinks are like where a run ended. All is in the units of its scaled problem."""
+class Observation(NamedTuple):
+    """What the kinks are like where an attempt ended. All is in the units of its scaled problem."""
 
     objective: Array
     rows: Array
@@ -47,7 +47,7 @@ class Sighting(NamedTuple):
     """Whether the rounding changes the Lagrangian no more than a move of about `tol` does."""
 
 
-class Smoothing(eqx.Module):
+class Smoothing(Struct):
     level: Array
     spreads: Array
     """That of a `where` is negative if it takes the smaller of its branches."""
@@ -75,8 +75,8 @@ class Smoothing(eqx.Module):
         spreads = jnp.where((ratios > 1 / ALIKE) & (ratios < ALIKE), self.spreads, spreads)
         return Smoothing(jnp.where(self.level == 0, first, lower), spreads, self.is_sharp)
 
-    def sparing_ridges(self, seen: Sighting) -> "Smoothing":
-        return replace(self, is_sharp=self.is_sharp | (seen.gaps < 0))
+    def sparing_ridges(self, kkt: Observation) -> "Smoothing":
+        return replace(self, is_sharp=self.is_sharp | (kkt.gaps < 0))
 
 
 def with_widths(problem: Problem, widths: Array) -> Problem:
@@ -96,25 +96,27 @@ class Track(NamedTuple):
     def predict(self, box: Box, x: Array, level: Array, new_level: Array) -> Array:
         """The answer moves in a straight line once the same kinks stay within their widths.
 
-        Its distance from a bound shrinks no faster than the level, or the next run would jam there.
+        Its distance from a bound shrinks no faster than the level, or the next attempt would jam there.
         """
         is_known = self.level > level
         move = jnp.where(is_known, (x - self.x) * (new_level - level) / (level - self.level), 0)
-        most = (1 - jnp.where(is_known, new_level / level, 0)) * box.room(x, move)
+        most = (1 - jnp.where(is_known, new_level / level, 0)) * box.distance_to_bound(x, move)
         return x + jnp.clip(move, -most, most)
 
 
-def sight(problem: Problem, point: Point, lengths: Array, tol: Array) -> Sighting:
+def observe(problem: Problem, point: Point, lengths: Array, tol: Array) -> Observation:
     """Look at a problem that is rounded off, at the point and on both sides of it."""
     functions: Any = problem.functions
-    observe, x, y = functions.evaluation(functions.parts.observe_kinks), point.x, point.y
+    at_kinks, x, y = functions.evaluation(functions.parts.observe_kinks), point.x, point.y
     assert problem.scale is not None
     units = problem.scale.variables
 
     def at(sample: tuple[Array, Array]) -> tuple[Array, ...]:
         move = SPREAD_STEP * sample[1] * lengths * scattered(x, sample[0])
-        moved = problem.box.clip(x + jnp.where(problem.box.room(x, move) > abs(move), move, -move))
-        return observe(units * moved, problem.data), *problem.values(moved)
+        moved = problem.box.clip(
+            x + jnp.where(problem.box.distance_to_bound(x, move) > abs(move), move, -move)
+        )
+        return at_kinks(units * moved, problem.data), *problem.values(moved)
 
     samples = jnp.array([0, 1, 1, 2, 2], jnp.int32), jnp.array([0, 1, -1, 1, -1], x.dtype)
     observed, objectives, rows_seen = jax.lax.map(at, samples)
@@ -127,7 +129,7 @@ def sight(problem: Problem, point: Point, lengths: Array, tol: Array) -> Sightin
     slope = largest(finite_or_zero(lagrangians[1:] - lagrangians[0])) / SPREAD_STEP
     allowed = UNIT_FREE * tol * slope + ROUNDING * epsilon(x) * jnp.abs(objective)
     is_faithful = jnp.maximum(error, jnp.sum(jnp.abs(gaps))) <= allowed
-    return Sighting(objective, rows, gaps, _spreads(observed), is_faithful)
+    return Observation(objective, rows, gaps, _spreads(observed), is_faithful)
 
 
 def _gaps(problem: Problem, point: Point) -> Array:

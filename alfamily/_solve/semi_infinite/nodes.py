@@ -1,7 +1,7 @@
 """Semi-infinite constraints as inequalities at nodes, which move to where they are needed.
 
 Each component of each constraint has its own nodes, in the unit cube: a fixed coarse grid, then
-slots that take the peaks of `g(x, ·)` found after each run.
+slots that take the peaks of `g(x, ·)` found after each attempt.
 """
 
 import math
@@ -20,7 +20,7 @@ from ..._problem.layout import namespace
 from ..._problem.loops import fori_loop
 from ..._problem.problem import Functions, Point, Problem
 from ..._problem.tracing.functions import TracedFunctions
-from ..context import Job
+from ..context import Context
 from ..termination.outcome import Outcome
 from .peaks import Peaks, find_peaks, newton_ascent, unit_grid
 
@@ -51,9 +51,9 @@ def _slot_count(n: int, dimensions: int) -> int:
     return (dimensions + 2) * peak_count(n)
 
 
-def search(job: Job, x: Array) -> tuple[Peaks, ...]:
+def search(context: Context, x: Array) -> tuple[Peaks, ...]:
     """The highest local maxima of each constraint at the user's x."""
-    problem = job.problem
+    problem = context.problem
     if not problem.nodes:
         return ()
     return problem.functions.evaluation(_search, problem.functions)(x, problem.data)
@@ -72,8 +72,8 @@ def _search(functions: Functions, x: Array, data: Any) -> tuple[Peaks, ...]:
     )
 
 
-def no_peaks(job: Job, x: Array) -> tuple[Peaks, ...]:
-    kept = (nodes[:, : peak_count(x.size)] for nodes in job.problem.nodes)
+def no_peaks(context: Context, x: Array) -> tuple[Peaks, ...]:
+    kept = (nodes[:, : peak_count(x.size)] for nodes in context.problem.nodes)
     return tuple(Peaks(t, jnp.zeros(t.shape[:2], x.dtype)) for t in kept)
 
 
@@ -89,19 +89,21 @@ def blocks(functions: Functions, nodes: tuple[Array, ...]) -> Iterator[slice]:
 
 
 def exchange(
-    job: Job, nodes: tuple[Array, ...], y: Array, peaks: tuple[Peaks, ...]
+    context: Context, nodes: tuple[Array, ...], y: Array, peaks: tuple[Peaks, ...]
 ) -> tuple[tuple[Array, ...], Array]:
     """Give the violated peaks the slots with the smallest multipliers."""
-    n = job.problem.box.limits.shape[1]
+    n = context.problem.box.limits.shape[1]
 
     def one_component(nodes: Array, y: Array, peaks: Peaks) -> tuple[Array, Array]:
         first_slot = len(nodes) - _slot_count(n, nodes.shape[1])
         least_useful = first_slot + jnp.argsort(y[first_slot:])[: len(peaks.t)]
-        slots = jnp.where(peaks.height > job.tol / 2, least_useful, len(nodes))
+        slots = jnp.where(peaks.height > context.tol / 2, least_useful, len(nodes))
         return nodes.at[slots].set(peaks.t, mode="drop"), y.at[slots].set(0, mode="drop")
 
     moved = []
-    for own, rows, found in zip(nodes, blocks(job.problem.functions, nodes), peaks, strict=True):
+    for own, rows, found in zip(
+        nodes, blocks(context.problem.functions, nodes), peaks, strict=True
+    ):
         own, own_y = jax.vmap(one_component)(own, y[rows].reshape(own.shape[:2]), found)
         moved.append(own)
         y = y.at[rows].set(own_y.ravel())

@@ -91,8 +91,8 @@ def newton_ascent(height: Callable[[Array], Array], t: Array) -> Array:
     """Newton's step to a maximum, along the axes where t is not on an edge; t if there is none."""
     free = (t > 0) & (t < 1)
     identity = jnp.eye(t.size, dtype=t.dtype)
-    bend = jnp.where(free[:, None] & free[None], -jax.hessian(height)(t), identity)
-    concave = jnp.all(jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(bend))))
+    curvature = jnp.where(free[:, None] & free[None], -jax.hessian(height)(t), identity)
+    concave = jnp.all(jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(curvature))))
     slope = jnp.where(free & concave, jax.grad(height)(t), 0)
-    moved = t + jnp.linalg.solve(jnp.where(concave, bend, identity), slope)
+    moved = t + jnp.linalg.solve(jnp.where(concave, curvature, identity), slope)
     return jnp.where(free & jnp.isfinite(moved), jnp.clip(moved, 0, 1), t)

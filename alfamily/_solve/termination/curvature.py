@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg.interface import Derivatives, firmness, holding
+from ..._linalg.interface import Derivatives, barrier_weight, holding
 from ..._problem.arrays import (
     all_finite,
     by_precision,
@@ -26,7 +26,7 @@ NOISE = 100.0  # units in the last place of the Hessian's largest entry
 STIFF = 0.02  # a growth below this shows that no direction is flat
 
 
-class Softest(NamedTuple):
+class LeastCurvature(NamedTuple):
     """The direction of least curvature that keeps to the active constraints."""
 
     direction: Array
@@ -47,12 +47,12 @@ def row_weights(problem: Problem, y: Array, here: Derivatives) -> tuple[Array, A
     """Weights that keep a Newton step to the active rows, and the weight of an equality."""
     stiff = by_precision(y, double=1e8, single=1e4) * jnp.maximum(1, largest(y))
     # A weakly active constraint has a firmness near 1: it resists a move, but does not forbid it.
-    return jnp.where(problem.is_ineq, firmness(y, -here.rows, stiff), stiff), stiff
+    return jnp.where(problem.is_ineq, barrier_weight(y, -here.rows, stiff), stiff), stiff
 
 
-def softest(
+def least_curvature(
     problem: Problem, point: Point, here: Derivatives, of_violation: Array, wanted: Array
-) -> Softest:
+) -> LeastCurvature:
     """By inverse iteration, with the least shift that makes the matrix positive definite.
 
     With `of_violation`, `here` was taken with the violations as multipliers, and the matrix is
@@ -61,13 +61,17 @@ def softest(
     x, y = point.x, point.y
     weights, stiff = row_weights(problem, y, here)
     weights = jnp.where(of_violation, (y != 0) | ~problem.is_ineq, weights)
-    slope = here.gradient + here.pull(y)
-    diagonal = holding(problem.box.fixed, firmness(slope, problem.box.room(x, -slope), stiff))
+    slope = here.gradient + here.vjp(y)
+    diagonal = holding(
+        problem.box.fixed, barrier_weight(slope, problem.box.distance_to_bound(x, -slope), stiff)
+    )
     # A sharp bend, as of a rounded kink, hides the curvature along it only by its rounding error.
-    bend = largest(here.bends())
+    hessian_norm = largest(here.hessian_row_norms())
     size = jnp.where(of_violation, largest(y), largest(here.gradient, y))
-    size = jnp.maximum(size, jnp.minimum(bend, 1))
-    flat = by_precision(x, **FLAT) * jnp.where(size > 0, size, 1) + NOISE * epsilon(x) * bend
+    size = jnp.maximum(size, jnp.minimum(hessian_norm, 1))
+    flat = (
+        by_precision(x, **FLAT) * jnp.where(size > 0, size, 1) + NOISE * epsilon(x) * hessian_norm
+    )
 
     def with_shift(now: tuple[Array, _Iteration]) -> tuple[Array, _Iteration]:
         attempts, shift = now[0], flat * 3 ** now[0].astype(x.dtype)
@@ -93,4 +97,4 @@ def softest(
     direction = jnp.where(problem.box.fixed, 0, last.vector)
     curvature = jnp.sum(direction * here.hessian_product(direction))
     curves_down = (attempts > 1) & last.is_definite & (curvature < 0)
-    return Softest(direction, wanted & (last.growth > 0.5), curves_down)
+    return LeastCurvature(direction, wanted & (last.growth > 0.5), curves_down)

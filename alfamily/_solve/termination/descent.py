@@ -16,11 +16,11 @@ from ..._problem.arrays import by_precision, epsilon, scattered, when
 from ..._problem.box import Box
 from ..._problem.counts import Counts
 from ..._problem.problem import Point
-from ..attempt import Run
-from ..context import Job
+from ..attempt import Attempt
+from ..context import Context
 from ..kinks.verdict import AtKinks
-from ..scaling.sizes import PROBE
-from .curvature import Softest, softest
+from ..scaling.units import PROBE
+from .curvature import LeastCurvature, least_curvature
 from .kkt_test import CANCELLATION, Assessment
 from .poll import Level, poll
 
@@ -39,39 +39,42 @@ class Descent(NamedTuple):
 
 
 def find_descent(
-    job: Job,
-    run: Run,
+    context: Context,
+    attempt: Attempt,
     point: Point,
     here: Derivatives,
-    seen: Assessment,
+    kkt: Assessment,
     kinks: AtKinks,
     wanted: Array,
 ) -> Descent:
-    """Of f, or in a restoring run of the violation."""
-    frame, problem, x = run.frame, run.frame.problem(job), point.x
-    slope = here.gradient + here.pull(point.y)
+    """Of f, or in a restoring attempt of the violation."""
+    settings, problem, x = attempt.settings, attempt.settings.problem(context), point.x
+    slope = here.gradient + here.vjp(point.y)
     if problem.second_order:
-        soft, probes = softest(problem, point, here, frame.restoring, wanted), jnp.asarray(False)
+        least, probes = (
+            least_curvature(problem, point, here, settings.restoring, wanted),
+            jnp.asarray(False),
+        )
     else:
-        allowed = seen.targets.stationarity
+        allowed = kkt.targets.stationarity
         probes = wanted & jnp.any(here.gradient_terms(point.y) < allowed)
-        soft = _without_curvature(job, run, point, allowed, probes)
+        least = _without_curvature(context, attempt, point, allowed, probes)
 
-    is_rough = bool(job.kinks or job.rough) | ~here.has_finite_hessian()
-    across = jnp.where(soft.is_flat | is_rough, soft.direction, 0)
+    is_rough = bool(context.kinks or context.rough) | ~here.has_finite_hessian()
+    across = jnp.where(least.is_flat | is_rough, least.direction, 0)
     # A point at the limit of the arithmetic still has a slope.
-    downhill = jnp.where(seen.converged | (seen.bound_force != 0) | problem.box.fixed, 0, -slope)
+    downhill = jnp.where(kkt.converged | (kkt.bound_force != 0) | problem.box.fixed, 0, -slope)
     rays = jnp.stack([across, -across, downhill])
-    rays = jnp.where(wanted & ~frame.restoring, rays, 0)
-    level = _level(run, point, here, seen, kinks)
-    polled = poll(kinks.problem, point, level, rays, frame.lengths(x), job.tol)
+    rays = jnp.where(wanted & ~settings.restoring, rays, 0)
+    level = _level(attempt, point, here, kkt, kinks)
+    polled = poll(kinks.problem, point, level, rays, settings.lengths(x), context.tol)
 
-    inward = jnp.where(frame.restoring, 0, _off_flat_bounds(problem.box, x, slope, here))
+    inward = jnp.where(settings.restoring, 0, _off_flat_bounds(problem.box, x, slope, here))
     direction = jnp.where(jnp.any(inward != 0), inward, scattered(x))
-    direction = jnp.where(soft.curves_down, soft.direction, direction)
+    direction = jnp.where(least.curves_down, least.direction, direction)
     return Descent(
-        is_possible=polled.has_fallen | soft.curves_down | (wanted & jnp.any(inward != 0)),
-        curves_down=soft.curves_down,
+        is_possible=polled.has_fallen | least.curves_down | (wanted & jnp.any(inward != 0)),
+        curves_down=least.curves_down,
         is_certain=polled.has_fallen,
         move=jnp.where(polled.has_fallen, polled.x - x, direction),
         margin=level.margin,
@@ -79,35 +82,43 @@ def find_descent(
     )
 
 
-def _without_curvature(job: Job, run: Run, point: Point, allowed: Array, wanted: Array) -> Softest:
+def _without_curvature(
+    context: Context, attempt: Attempt, point: Point, allowed: Array, wanted: Array
+) -> LeastCurvature:
     """Only single variables can be seen to be flat: those that have no slope nearby either."""
-    problem, x, lengths = run.frame.problem(job), point.x, run.frame.lengths(point.x)
+    problem, x, lengths = (
+        attempt.settings.problem(context),
+        point.x,
+        attempt.settings.lengths(point.x),
+    )
 
     def terms_nearby(_: Array) -> Array:
         moved = problem.box.clip_strictly(x + PROBE * lengths * scattered(x))
-        return job.differentiate(problem, Point(moved, point.y)).gradient_terms(point.y)
+        return context.differentiate(problem, Point(moved, point.y)).gradient_terms(point.y)
 
     is_flat = (when(wanted, terms_nearby, allowed) < allowed) & ~problem.box.fixed
     direction = jnp.where(jnp.any(is_flat), jnp.where(is_flat, -x, 0), scattered(x) * lengths)
-    return Softest(direction, jnp.any(is_flat), jnp.asarray(False))
+    return LeastCurvature(direction, jnp.any(is_flat), jnp.asarray(False))
 
 
 def _off_flat_bounds(box: Box, x: Array, slope: Array, here: Derivatives) -> Array:
     """A projected step can land on a bound where slope and curvature vanish, as -x³'s do at 0."""
     faint = by_precision(x, double=1e-6, single=1e-5)
     inward = jnp.sum(jnp.where(box.gaps(x) <= faint, box.inward, 0), axis=0)
-    return jnp.where(jnp.maximum(jnp.abs(slope), here.bends()) <= faint, inward, 0)
+    return jnp.where(jnp.maximum(jnp.abs(slope), here.hessian_row_norms()) <= faint, inward, 0)
 
 
-def _level(run: Run, point: Point, here: Derivatives, seen: Assessment, kinks: AtKinks) -> Level:
+def _level(
+    attempt: Attempt, point: Point, here: Derivatives, kkt: Assessment, kinks: AtKinks
+) -> Level:
     """A trial point may close every gap that is left at a constraint, a bound or a kink."""
-    problem, own, scale = kinks.problem, kinks.own, run.frame.scale
-    force = seen.bound_force * scale.objective * scale.variables
-    at_bounds = force * jnp.where(force != 0, problem.box.room(point.x, -force), 0)
+    problem, own, scale = kinks.problem, kinks.own, attempt.settings.scale
+    force = kkt.bound_force * scale.objective * scale.variables
+    at_bounds = force * jnp.where(force != 0, problem.box.distance_to_bound(point.x, -force), 0)
     gaps = sum(jnp.sum(jnp.abs(each)) for each in (point.y * own.rows, at_bounds, own.gaps))
     violation = jnp.sum(jnp.abs(problem.violations(own.rows)))
     # The curvature of a rounded kink is no sign of large terms.
-    terms = jnp.where(run.frame.is_rounded, 0, here.quadratic_terms(point.x))
+    terms = jnp.where(attempt.settings.is_rounded, 0, here.quadratic_terms(point.x))
     terms += jnp.abs(own.objective)
-    margin = seen.margin * scale.objective + gaps + CANCELLATION * epsilon(terms) * terms
-    return Level(own.objective, violation, margin, seen.targets.stationarity)
+    margin = kkt.margin * scale.objective + gaps + CANCELLATION * epsilon(terms) * terms
+    return Level(own.objective, violation, margin, kkt.targets.stationarity)

@@ -14,7 +14,7 @@ FAR = 1e-2  # of a variable's size
 
 
 def is_plateau(
-    problem: Problem, point: Point, here: Derivatives, seen: Assessment, other_x: Array, fall: Array
+    problem: Problem, point: Point, here: Derivatives, kkt: Assessment, other_x: Array, fall: Array
 ) -> Array:
     """Whether f is lower by `fall` at a feasible point, and flat here on some axis towards it.
 
@@ -25,7 +25,7 @@ def is_plateau(
     slopes = here.gradient_terms(point.y) + here.hessian_sizes(move)
     change = move * slopes / problem.scale.objective
     is_flat = (move > FAR * jnp.maximum(1, jnp.abs(point.x))) & (change < FLAT * fall)
-    return (fall > UNIT_FREE * seen.margin) & jnp.any(is_flat)
+    return (fall > UNIT_FREE * kkt.margin) & jnp.any(is_flat)
 
 
 def violation_slope(problem: Problem, x: Array, here: Derivatives, far: Array | float = 0) -> Array:
@@ -35,9 +35,11 @@ def violation_slope(problem: Problem, x: Array, here: Derivatives, far: Array | 
     order. A variable may move by its own size, or by `far`.
     """
     violations = problem.violations(here.rows)
-    slope = here.pull(violations)
+    slope = here.vjp(violations)
     move = jnp.maximum(jnp.maximum(1, jnp.abs(x)), far)
-    return largest(slope * jnp.minimum(problem.box.room(x, -slope), move)) / jnp.sum(violations**2)
+    return largest(slope * jnp.minimum(problem.box.distance_to_bound(x, -slope), move)) / jnp.sum(
+        violations**2
+    )
 
 
 def is_least_violation(problem: Problem, x: Array, here: Derivatives, tol: Array) -> Array:
@@ -49,8 +51,8 @@ def is_least_violation(problem: Problem, x: Array, here: Derivatives, tol: Array
     assert problem.scale is not None
     violations = problem.violations(here.rows)
     columns = here.column_sizes(((violations != 0) | ~problem.is_ineq).astype(x.dtype))
-    curvature = columns**2 + here.bends()
-    far = finite_or_zero(jnp.abs(here.pull(violations)) / curvature)
+    curvature = columns**2 + here.hessian_row_norms()
+    far = finite_or_zero(jnp.abs(here.vjp(violations)) / curvature)
     if not problem.second_order:
         far = jnp.minimum(far, 1 / problem.scale.variables)
     return violation_slope(problem, x, here, far) <= jnp.sqrt(tol)

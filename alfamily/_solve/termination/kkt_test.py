@@ -100,13 +100,13 @@ def assess(
     x, fun = point.x * scale.variables, here.objective / scale.objective
     rows = here.rows / scale.rows
     gradient = jnp.where(problem.box.fixed, 0, here.gradient * to_user)
-    slope = (here.gradient + here.pull(point.y)) * to_user
+    slope = (here.gradient + here.vjp(point.y)) * to_user
 
     length = typical_length(sizes, x)
-    room = problem.box.room(point.x, -slope) * scale.variables
-    at_bound = room <= NEAR_BOUND * length
+    to_bound = problem.box.distance_to_bound(point.x, -slope) * scale.variables
+    at_bound = to_bound <= NEAR_BOUND * length
     stationarity, bound_force = jnp.where(at_bound, 0, slope), jnp.where(at_bound, slope, 0)
-    room = jnp.where(at_bound, room, 0)
+    to_bound = jnp.where(at_bound, to_bound, 0)
 
     steepest = jnp.maximum(1, largest(gradient))
     own_size = jnp.maximum(jnp.minimum(1, 1 / sizes.objective), largest(gradient * length))
@@ -142,7 +142,7 @@ def assess(
     row_error = largest(violations / row_limit)
     error = largest(
         stationarity / (gradient_limit + gradient_slack),
-        bound_force * room / (on_bounds + gradient_slack * room),
+        bound_force * to_bound / (on_bounds + gradient_slack * to_bound),
         products / on_rows[: problem.n_ineq],
         row_error,
     )
@@ -154,7 +154,7 @@ def assess(
     return Assessment(
         fun=fun,
         residuals=Residuals(
-            largest(violations), largest(stationarity), largest(bound_force * room, products)
+            largest(violations), largest(stationarity), largest(bound_force * to_bound, products)
         ),
         bound_force=bound_force,
         has_slope=row_terms > 0,
@@ -182,7 +182,7 @@ def _hessian_terms(here: Derivatives, x: Array, slope: Array, allowed: Array) ->
     """The largest `|H_ij x_j|` in each row; or zeros, if their rounding is far below the slope."""
 
     def may_matter() -> Array:
-        most = CANCELLATION * ROUNDING * epsilon(x) * largest(here.bends()) * largest(x)
+        most = CANCELLATION * ROUNDING * epsilon(x) * largest(here.hessian_row_norms()) * largest(x)
         return largest(slope) <= FAR_ABOVE * (largest(allowed) + most)
 
     return here.if_wanted(may_matter, lambda: here.hessian_sizes(x))

@@ -2,25 +2,25 @@
 
 from dataclasses import replace
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..._problem.arrays import first_code, scalar, select
 from ..._problem.problem import Point, Scale
-from ..context import Job
+from ..._problem.struct import Struct
+from ..context import Context
 from ..semi_infinite.peaks import Peaks
 from ..status import Status
 from .kkt_test import Residuals
 
 
-class Outcome(eqx.Module):
+class Outcome(Struct):
     """A point in the user's units, with the stopping test's verdict on it."""
 
     point: Point
     fun: Array
     margin: Array
-    """A success is withdrawn if a later run finds a feasible point that is lower by this."""
+    """A success is withdrawn if a later attempt finds a feasible point that is lower by this."""
     rows: Array
     residuals: Residuals
     violation: Array
@@ -29,14 +29,14 @@ class Outcome(eqx.Module):
     gradient_is_finite: Array
     status: Array
     is_saddle: Array
-    """Whether the Hessian curves down, so that a success rests on the run that leaves it."""
+    """Whether the Hessian curves down, so that a success rests on the attempt that leaves it."""
     is_on_kink: Array
     scale: Scale
     nodes: tuple[Array, ...]
     peaks: tuple[Peaks, ...]
 
     @staticmethod
-    def none(job: Job, start: Point, scale: Scale, peaks: tuple[Peaks, ...]) -> "Outcome":
+    def none(context: Context, start: Point, scale: Scale, peaks: tuple[Peaks, ...]) -> "Outcome":
         """What a solve returns if it never gets the time to look at its start."""
         unknown = scalar(jnp.nan, start.x)
         return Outcome(
@@ -52,7 +52,7 @@ class Outcome(eqx.Module):
             is_saddle=jnp.asarray(False),
             is_on_kink=jnp.asarray(False),
             scale=scale,
-            nodes=job.problem.nodes,
+            nodes=context.problem.nodes,
             peaks=peaks,
         )
 

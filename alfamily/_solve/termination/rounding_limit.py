@@ -1,4 +1,4 @@
-"""Tell a run that stalled at the answer from one that stalled short of it.
+"""Tell an attempt that stalled at the answer from one that stalled short of it.
 
 Rounding inside a function, or the spacing of the numbers near x, can keep a gradient above the
 stopping test for ever. Its size then says little. Newton's step does, in any units: it is the way
@@ -15,22 +15,22 @@ from .curvature import row_weights
 from .kkt_test import NEAR_BOUND, Assessment
 
 
-def is_at_the_floor(
-    problem: Problem, point: Point, here: Derivatives, seen: Assessment, lengths: Array, tol: Array
+def is_at_the_rounding_limit(
+    problem: Problem, point: Point, here: Derivatives, kkt: Assessment, lengths: Array, tol: Array
 ) -> Array:
     scale, box, x, y = problem.scale, problem.box, point.x, point.y
     assert scale is not None
-    slope = jnp.where(box.fixed, 0, here.gradient + here.pull(y))
+    slope = jnp.where(box.fixed, 0, here.gradient + here.vjp(y))
 
     # Along a valley of minima, a slope that passes the stopping test then makes only a short step.
-    shift = seen.targets.stationarity / (NEAR_BOUND * lengths)
-    room = box.room(x, -slope)
-    diagonal = holding(box.fixed | (room <= 0), shift + jnp.abs(slope) / room)
+    shift = kkt.targets.stationarity / (NEAR_BOUND * lengths)
+    to_bound = box.distance_to_bound(x, -slope)
+    diagonal = holding(box.fixed | (to_bound <= 0), shift + jnp.abs(slope) / to_bound)
     weights, _ = row_weights(problem, y, here)
     step = here.factor(diagonal, weights)(slope, jnp.zeros_like(y), 1e-3)
 
-    slacks = jnp.where(problem.is_ineq & seen.has_slope, jnp.abs(y * here.rows), 0)
+    slacks = jnp.where(problem.is_ineq & kkt.has_slope, jnp.abs(y * here.rows), 0)
     fall = (largest(slacks) - jnp.sum(slope * step.dx)) / scale.objective
     is_short = largest(step.dx / lengths) <= NEAR_BOUND
     is_short &= largest(step.dy) <= NEAR_BOUND * largest(y, here.gradient)
-    return step.definite & is_short & (fall <= seen.margin) & (tol >= epsilon(x))
+    return step.definite & is_short & (fall <= kkt.margin) & (tol >= epsilon(x))

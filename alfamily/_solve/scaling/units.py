@@ -18,8 +18,8 @@ CROWD = 200  # variables; among more, each has a small share in f, and some have
 FAR_LIMIT = 1e3  # a satisfied inequality is scaled to lie at most this far from its limit
 
 
-class Survey(NamedTuple):
-    """What was learnt at a run's start, in the user's units."""
+class Sizes(NamedTuple):
+    """What was learnt at an attempt's start, in the user's units."""
 
     x: Array
     lengths: Array
@@ -29,31 +29,33 @@ class Survey(NamedTuple):
     lagrangian_gradient: Array
 
 
-def first_site(box: Box, start: Point, distance: Array) -> Point:
+def first_point(box: Box, start: Point, distance: Array) -> Point:
     return Point(off_the_bounds(box, start.x, PUSH * distance), start.y)
 
 
-def survey(box: Box, site: Point, here: Derivatives, distance: Array, least: Array) -> Survey:
+def sizes_at_start(
+    box: Box, point: Point, here: Derivatives, distance: Array, least: Array
+) -> Sizes:
     """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
-    lengths = jnp.maximum(variable_sizes(box, site.x, here), least)
-    x = jnp.where(distance < 1, site.x, box.push_inside(site.x, lengths, PUSH))
-    slope = here.gradient + here.pull(site.y)
-    return Survey(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
+    lengths = jnp.maximum(variable_sizes(box, point.x, here), least)
+    x = jnp.where(distance < 1, point.x, box.push_inside(point.x, lengths, PUSH))
+    slope = here.gradient + here.vjp(point.y)
+    return Sizes(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
 
 
-def nearby(box: Box, found: Survey, distance: Array) -> Array:
+def nearby(box: Box, sizes: Sizes, distance: Array) -> Array:
     """A slope can vanish at the start by accident, so this point is looked at as well."""
-    moved = found.x + PROBE * found.lengths * scattered(found.x)
-    return box.push_inside(moved, found.lengths, PUSH * distance)
+    moved = sizes.x + PROBE * sizes.lengths * scattered(sizes.x)
+    return box.push_inside(moved, sizes.lengths, PUSH * distance)
 
 
-def chosen_scale(box: Box, found: Survey, there: Derivatives) -> Scale:
-    objective_size, row_sizes = _function_sizes(box, found.lengths, there)
-    objective_size = jnp.maximum(found.objective_size, objective_size)
-    row_sizes = jnp.maximum(found.row_sizes, row_sizes)
+def chosen_scale(box: Box, sizes: Sizes, there: Derivatives) -> Scale:
+    objective_size, row_sizes = _function_sizes(box, sizes.lengths, there)
+    objective_size = jnp.maximum(sizes.objective_size, objective_size)
+    row_sizes = jnp.maximum(sizes.row_sizes, row_sizes)
     row_sizes = jnp.where(row_sizes > 0, row_sizes, 1)  # a value alone may be mere rounding
-    row_sizes = jnp.maximum(row_sizes, finite_or_zero(jnp.abs(found.rows)) / FAR_LIMIT)
-    return Scale(found.lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
+    row_sizes = jnp.maximum(row_sizes, finite_or_zero(jnp.abs(sizes.rows)) / FAR_LIMIT)
+    return Scale(sizes.lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
 
 
 def for_restoring(scale: Scale, violations: Array) -> Scale:

@@ -1,0 +1,63 @@
+"""When `compile="auto"` leaves the host for a compiled back end.
+
+Compiling is paid for once the work done on the host, with the work in sight, would have paid for
+it. So a program never takes much more than twice as long as with the best choice in hindsight.
+The seconds here are estimates from counts, so that a program always gives the same answers.
+"""
+
+from .._compiler.to_numpy.loops import Meter
+from . import native, sizes
+from .algorithm import Algorithm
+
+# The host's time: for a NumPy call, for an entry of its arrays, and in a typical solve for each
+# of `sizes.numbers_in_a_lane`. An inner solver multiplies the last.
+PER_OPERATION, PER_ENTRY, PER_NUMBER, INNER_SOLVER = 2e-6, 1e-9, 9e-7, 5
+LARGE_SOLVE = 0.1  # the calls of a typical solve with other linear algebra than the dense one
+# The time to compile with XLA: a fixed part, and one for each operation of the user's.
+ONE_SOLVE, LANES = (4.0, 0.01), (18.0, 0.02)
+NATIVE = (2.0, 1e-4)  # likewise, but for each operation of the whole solve
+ROUNDING_KINKS = 2  # the factor on that time
+LEAST_LIMIT = 5  # a time limit leaves room to compile if it is this many times as long
+
+
+class Budget:
+    """Weighs one call's work on the host against compiling."""
+
+    def __init__(self, algorithm: Algorithm, is_batch: bool) -> None:
+        self._seconds, self._is_batch, self.meter = algorithm.host_seconds, is_batch, Meter()
+        if native.obstacle(algorithm, is_batch) is None:
+            self._price = NATIVE[0] + NATIVE[1] * native.expected_operations(algorithm)
+        else:
+            fixed, per_operation = LANES if is_batch else ONE_SOLVE
+            self._price = fixed + per_operation * algorithm.functions.operation_count
+        self._price *= ROUNDING_KINKS if algorithm.functions.rounds_kinks else 1
+        self._per_solve, self._per_entry = (
+            PER_NUMBER * sizes.numbers_in_a_lane(algorithm),
+            PER_ENTRY,
+        )
+        if algorithm.options.algebra.name != "dense":
+            # A kernel saves the calls, but little of the arithmetic on long vectors.
+            self._per_solve, self._per_entry = min(self._per_solve, LARGE_SOLVE), 0
+        self._per_solve *= INNER_SOLVER if algorithm.options.has_inner_solver else 1
+
+    def fits_in(self, limit: float | None) -> bool:
+        return limit is None or limit >= LEAST_LIMIT * self._price
+
+    def pays_to_compile(self, solves: int) -> bool:
+        if self._seconds[self._is_batch] + solves * self._per_solve < self._price:
+            return False
+        self._seconds[self._is_batch] = self._price  # and so it does for every later call
+        return True
+
+    def is_spent(self) -> bool:
+        """Whether this call alone has cost as much as compiling would."""
+        return self._metered() >= self._price
+
+    def settle(self, solves: int) -> None:
+        """Count the work of these solves, and expect the same of the next."""
+        self._per_solve = self._metered() / solves
+        self._seconds[self._is_batch] += self._metered()
+        self.meter = Meter()
+
+    def _metered(self) -> float:
+        return PER_OPERATION * self.meter.operations + self._per_entry * self.meter.entries

@@ -1,0 +1,144 @@
+"""Send a solve, or a batch of them, to the back end that `compile=` and the circumstances allow."""
+
+import time
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._compiler.to_numpy.loops import Meter
+from .._problem.layout import is_outermost
+from . import chunks, host, native, sizes
+from .algorithm import Algorithm, Inputs
+from .batches import Batch, Results
+from .budget import Budget
+from .clock import SECONDS_PER_SLICE, Clock, Pace
+from .kernel import Kernel, run_traced
+from .mesh import is_on_a_mesh, is_on_one_cpu, on_the_callers_mesh, with_automatic_axes
+from .packing import Packed
+from .slices import Slice
+
+CHOICES = ("auto", "functions", "all", "xla")
+_TRANSFORMED = ("under jit, vmap or grad", "call it outside them")
+
+
+def run(
+    algorithm: Algorithm,
+    inputs: Inputs,
+    compile: str,
+    clock: Clock,
+    state: Packed | None = None,
+    asked: Slice = Slice(),  # noqa: B008
+) -> tuple[Any, Any]:
+    """The solution, if `asked.gives_solution`; and otherwise the state. `None` is the start."""
+    if not is_outermost():
+        _require_compiled(*_TRANSFORMED, compile, clock)
+        is_native = _may_be_native(algorithm, compile) and not is_on_a_mesh(inputs)
+        solve = partial(run_traced, algorithm, is_native, asked)
+        return on_the_callers_mesh(solve, algorithm, copied(inputs), state)
+    compile, budget = _settled(algorithm, inputs, compile, clock, is_batch=False)
+    if compile == "functions":
+        return host.run(algorithm, inputs, state, asked, clock, Meter())
+    if budget is not None and not budget.pays_to_compile(solves=1):
+        found, state = host.run(
+            algorithm, inputs, state, asked, clock, budget.meter, budget.is_spent
+        )
+        budget.settle(solves=1)
+        if found is not None:
+            return found, None
+        asked = asked._replace(resumes=True)
+    return kernel_for(algorithm, inputs, compile).run(inputs, state, asked, clock)
+
+
+def kernel_for(algorithm: Algorithm, inputs: Inputs, compile: str) -> Kernel:
+    reason = obstacle(inputs, compile)
+    return algorithm.kept((Kernel, reason), lambda: Kernel(algorithm, inputs, reason))
+
+
+def solve_batch(
+    algorithm: Algorithm, batch: Batch, compile: str, clock: Clock, mesh: Any, progress: bool
+) -> Any:
+    is_native = _may_be_native(algorithm, compile)
+    if mesh is not None:
+        mesh = with_automatic_axes(mesh)
+        _require_compiled("on a mesh", "leave out mesh", compile, clock)
+    if not is_outermost():
+        _require_compiled(*_TRANSFORMED, compile, clock)
+        is_native &= mesh is not None or not is_on_a_mesh(batch)
+        solve = partial(chunks.solve_traced, algorithm, is_native, mesh)
+        return on_the_callers_mesh(solve, algorithm, copied(batch))
+    batch = batch._replace(own=jax.tree.map(np.asarray, batch.own))
+    results = Results(batch.size, progress)
+    if mesh is not None:
+        chunks.solve_on_mesh(algorithm, is_native, mesh, batch, results)
+    elif (solved := _solve_on_host(algorithm, batch, compile, clock, results)) < batch.size:
+        is_native &= is_on_one_cpu(batch.shared.data)
+        chunks.solve(algorithm, batch, solved, is_native, results, clock)
+    return results.on_device()
+
+
+def _solve_on_host(
+    algorithm: Algorithm, batch: Batch, compile: str, clock: Clock, results: Results
+) -> int:
+    """How many of the first solves it took, which is all or none unless `compile` is `"auto"`."""
+    compile, budget = _settled(algorithm, batch.shared, compile, clock, is_batch=True)
+    start, most = 0, sizes.host_width(algorithm)
+    pace = Pace(most if clock.limit is None else sizes.evaluation_width(algorithm), most)
+    while start < batch.size and compile in ("auto", "functions"):
+        if budget is not None and budget.pays_to_compile(batch.size - start):
+            break
+        end, began = min(start + pace.within(SECONDS_PER_SLICE), batch.size), time.perf_counter()
+        in_time = None if start > 0 and clock.is_up() else clock
+        chunk, meter = batch.part(slice(start, end)), budget.meter if budget else Meter()
+        results.store(start, end, host.solve_batch(algorithm, chunk, in_time, meter))
+        pace.observe(end - start, time.perf_counter() - began)
+        if budget is not None:
+            budget.settle(end - start)
+        start = end
+    return start
+
+
+def _settled(
+    algorithm: Algorithm, inputs: Inputs, compile: str, clock: Clock, is_batch: bool
+) -> tuple[str, Budget | None]:
+    """What `compile` comes to, given the devices and the time limit. If `"auto"`, a budget too."""
+    if compile == "auto" and not is_on_one_cpu(inputs.data):
+        compile = "all"
+    if compile != "functions" and clock.limit is not None and algorithm.has_long_steps:
+        if compile == "auto":
+            return "functions", None
+        raise ValueError(
+            "max_seconds cannot be kept by a compiled kernel whose steps run an inner "
+            'solver or Krylov iterations. Give compile="functions", or use max_steps.'
+        )
+    if compile != "auto":
+        return compile, None
+    budget = Budget(algorithm, is_batch)
+    return ("auto", budget) if budget.fits_in(clock.limit) else ("functions", None)
+
+
+def obstacle(inputs: Inputs, compile: str) -> str | None:
+    """What, apart from the problem itself, rules native code out."""
+    if compile == "xla":
+        return 'compile="xla" asks for it'
+    return None if is_on_one_cpu(inputs.data) else "native code runs only on a single CPU device"
+
+
+def _may_be_native(algorithm: Algorithm, compile: str) -> bool:
+    return compile != "xla" and native.obstacle(algorithm, is_batch=True) is None
+
+
+def copied(inputs: Any) -> Any:
+    """JAX may read a NumPy array after the call has returned, when the caller has reused it."""
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, inputs)
+
+
+def _require_compiled(where: str, cure: str, compile: str, clock: Clock) -> None:
+    if compile == "functions":
+        raise ValueError(
+            f'compile="functions" steps on the host, which it cannot do {where}. '
+            f'Give compile="auto", or {cure}.'
+        )
+    if clock.limit is not None:
+        raise ValueError(f"max_seconds cannot be kept {where}. Use max_steps, or {cure}.")

@@ -1,0 +1,75 @@
+"""What `Solver.describe` says."""
+
+import numpy as np
+
+from .._backends import dispatch, native, sizes
+from .._backends.algorithm import Algorithm, Inputs
+from .._backends.mesh import is_on_a_mesh
+from .._linalg.choice import MOST_SPARSE_ENTRIES
+from .._linalg.sparse import Sparse
+from .._problem.kinks import rough
+from .algebra import pattern_of
+from .arguments import Given
+from .configuration import Configuration
+
+
+def description(
+    configuration: Configuration, algorithm: Algorithm, given: Given, compile: str, needs_host: bool
+) -> str:
+    functions, inputs = algorithm.functions, configuration.inputs(algorithm, given)
+    counts = {
+        "variable": functions.x_layout.size,
+        "inequality constraint": functions.n_ineq,
+        "equality constraint": functions.n_eq,
+        "semi-infinite constraint": len(functions.grids),
+    }
+    problem = [f"{count:,} {name}{'s' * (count > 1)}" for name, count in counts.items() if count]
+    reason = configuration.algorithm(given, functions.rounds_kinks)[1]
+    lines = {
+        "Problem": ", ".join([*problem, *["bounds"] * (len(given.limits) > 0)]),
+        "Method": f"{type(configuration.method).__name__}, in {functions.dtype}",
+        "Non-zeros": _non_zeros(algorithm, inputs),
+        "Linear algebra": f"{algorithm.options.algebra.name}, because {reason}",
+        "Hessian": _because("exact", "bfgs", configuration.why_not_exact),
+        "Kinks, rounded off if met": ", ".join(sorted(functions.parts.kink_names)),
+        "Possible jumps, or kinks left sharp": ", ".join(rough.from_bits(functions.parts.rough)),
+        **_back_ends(algorithm, inputs, compile, needs_host),
+    }
+    return "\n".join(f"{name}: {text}" for name, text in lines.items() if text)
+
+
+def _because(usual: str, other: str, reason: str | None) -> str:
+    return usual if reason is None else f"{other}, because {reason}"
+
+
+def _non_zeros(algorithm: Algorithm, inputs: Inputs) -> str:
+    """A dense solve has no pattern, so one is found here."""
+    algebra, second_order = algorithm.options.algebra, algorithm.options.second_order
+    sparsity = algebra.sparsity if isinstance(algebra, Sparse) else None
+    if sparsity is None and not inputs.guess.nodes and algebra.name == "dense":
+        sparsity = pattern_of(algorithm.functions, inputs.data, second_order, MOST_SPARSE_ENTRIES)
+    if sparsity is None:
+        return "not counted"
+    n, m = sparsity.shape
+    in_jacobian = [f"{np.size(sparsity.jacobian.rows):,} of {m * n:,} in the Jacobian"] * (m > 0)
+    in_hessian = [f"{np.size(sparsity.hessian.rows):,} of {n * n:,} in the Hessian"] * second_order
+    return ", ".join(in_jacobian + in_hessian)
+
+
+def _back_ends(
+    algorithm: Algorithm, inputs: Inputs, compile: str, needs_host: bool
+) -> dict[str, str]:
+    if compile == "functions" and needs_host:
+        return {"Back end": "host, because max_seconds must be able to cut a step short"}
+    if compile == "functions":
+        return {"Back end": 'host, because compile="functions" asks for it'}
+    if is_on_a_mesh(inputs):
+        return {"Back end": "xla, because native code is not spread over a mesh"}
+    alone = dispatch.kernel_for(algorithm, inputs, compile).obstacle
+    in_a_batch = dispatch.obstacle(inputs, compile) or native.obstacle(algorithm, is_batch=True)
+    if in_a_batch is None and native.obstacle(algorithm, is_batch=False) is None:
+        in_a_batch = alone
+    batch = _because("native", "xla", in_a_batch) if in_a_batch != alone else ""
+    if not sizes.has_lanes(algorithm):
+        batch = "one solve at a time, because of a callback, a print or a sparse factorisation"
+    return {"Back end": _because("native", "xla", alone), "In a batch": batch}

@@ -1,0 +1,68 @@
+"""How an attempt starts, and what the attempts before it have used up."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._problem.arrays import scalar
+from ..._problem.problem import Point
+from ..._problem.struct import Struct
+from ..context import Context, Guess
+from ..kinks.smoothing import Smoothing, Track
+
+MOST_ATTEMPTS = 200  # only a guard: each kind of restart has a limit of its own
+GUARDED_RECOVERIES = 5  # after these an attempt may go as far as it likes, to show f unbounded
+STEPS_TO_RESCALE = 80  # several times what a typical solve takes
+# How far from an answer a start is taken to be, where a cold one is at 1.
+FEASIBLE, NEAR, WARM = 1e-1, 1e-2, 1e-4
+FIRST_NODES_TOL = 1e-4  # the first nodes are so coarse that solving on them exactly is wasted
+
+
+class Restart(Struct):
+    """How the next attempt starts, in the user's units."""
+
+    wanted: Array
+    start: Point
+    distance: Array
+    penalty_factor: Array
+    restoring: Array
+    nodes: tuple[Array, ...]
+    tol: Array
+    guess: Array
+    """The user's start."""
+    tried_guess: Array
+    attempts: Array
+    recoveries: Array
+    escapes: Array
+    steps_to_rescale: Array
+    """The steps after which the attempt is started again with a fresh scale."""
+    smoothing: Smoothing | None
+    track: Track | None
+
+    @property
+    def goes_on(self) -> Array:
+        return self.wanted & (self.attempts < MOST_ATTEMPTS)
+
+    @property
+    def guards_divergence(self) -> Array:
+        return ~self.restoring & (self.recoveries < GUARDED_RECOVERIES)
+
+    @staticmethod
+    def first(context: Context, guess: Guess) -> "Restart":
+        x, none = guess.point.x, jnp.int32(0)
+        return Restart(
+            wanted=jnp.asarray(True),
+            start=guess.point,
+            distance=jnp.where(guess.is_warm, scalar(WARM, x), 1),
+            penalty_factor=scalar(1, x),
+            restoring=jnp.asarray(False),
+            nodes=guess.nodes,
+            tol=jnp.maximum(context.tol, FIRST_NODES_TOL) if context.problem.nodes else context.tol,
+            guess=x,
+            tried_guess=jnp.asarray(False),
+            attempts=none,
+            recoveries=none,
+            escapes=none,
+            steps_to_rescale=jnp.int32(STEPS_TO_RESCALE),
+            smoothing=Smoothing.none(context.problem) if context.rounds_kinks else None,
+            track=Track(x, scalar(0, x)) if context.rounds_kinks else None,
+        )
