@@ -5,6 +5,7 @@ nav:
   - solving.md
   - functions.md
   - statuses.md
+  - repeated.md
   - compilation.md
   - batches.md
   - semi_infinite.md

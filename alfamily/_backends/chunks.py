@@ -22,7 +22,7 @@ from .clock import Clock, Pace
 from .mesh import over_mesh, place, platform_of, without_mesh
 from .native import NativeLanes
 from .packing import Packed
-from .slices import UNLIMITED, Slice, in_slices
+from .slices import Slice, Slicer
 from .xla import XlaLanes
 
 LONG_BATCH = 100_000  # starts, whose results take about as much memory as compiling did
@@ -84,15 +84,14 @@ class _Kernel:
             return _solutions(algorithm, shared, own, states, lanes.backend), states, progress
 
         flags = options.for_lanes(platform_of(None)) if lanes.backend == Backend.XLA else None
-        self._compiled = jax.jit(with_solutions, compiler_options=flags)
+        blank = algorithm.packing(batch.example()).blank(lanes.capacity)
+        self._slicer = Slicer(jax.jit(with_solutions, compiler_options=flags), blank)
         self._capacity, self.is_compiled = lanes.capacity, False
-        self._blank = jax.device_put(algorithm.packing(batch.example()).blank(lanes.capacity))
-        self.starts, self._iterations = Pace(lanes.width, lanes.capacity), Pace(1, UNLIMITED)
+        self.starts = Pace(lanes.width, lanes.capacity)
 
     def run(self, batch: Batch, start: int, end: int, asked: Slice, clock: Clock) -> Any:
         rows, counts = _deal(end - start, 1, self._capacity)
-        kernel = partial(self._compiled, *batch.part(start + rows), counts[0])
-        return in_slices(kernel, self._blank, asked, self._iterations, clock)[0]
+        return self._slicer.run((*batch.part(start + rows), counts[0]), None, asked, clock)[0]
 
 
 def solve_traced(algorithm: Algorithm, may_be_native: bool, mesh: Mesh | None, batch: Batch) -> Any:

@@ -31,5 +31,6 @@ class Pace:
 
     def observe(self, count: int, seconds: float) -> None:
         if count:
-            self._rate = count / max(seconds, 1e-6)
-            self._trusted = min(max(self._trusted, GROWTH * count), self._most)
+            self._rate = count / (seconds + 1e-9)
+        if GROWTH * count > self._trusted:
+            self._trusted = min(GROWTH * count, self._most)

@@ -12,28 +12,27 @@ from .._compiler.native.graph import Unsuited
 from .._solve.loops import flat_loop, nested_loop
 from . import native, options
 from .algorithm import Algorithm, Backend, Inputs
-from .clock import Clock, Pace
-from .packing import Packed
-from .slices import UNLIMITED, Advance, Slice, in_slices, take_slice
+from .clock import Clock
+from .packing import Packed, Scalars
+from .slices import Advance, Slice, Slicer, take_slice
 
 
 class Kernel:
     """For calls from Python, outside any JAX transformation.
 
-    Each array that JAX returns costs a tenth of a small solve. So a solution's flags and counts
-    cross together with the progress, and come back as NumPy scalars.
+    Each array that JAX returns costs a tenth of a small solve. So a solution's scalars cross in
+    two arrays, and come back as NumPy scalars.
     """
 
     def __init__(self, algorithm: Algorithm, example: Inputs, obstacle: str | None) -> None:
-        packing = algorithm.packing(example)
+        packing, dtype = algorithm.packing(example), algorithm.functions.dtype
 
         def with_solution(loop: Any, backend: Backend, inputs: Inputs, *given: Any) -> tuple:
             state, progress = take_slice(algorithm, loop, inputs, *given)
             solution = algorithm.solution(inputs, packing.unpack(state), backend)
-            leaves, self._structure = jax.tree.flatten(solution)
-            self._counts = [(k, a.dtype.type) for k, a in enumerate(leaves) if _is_count(a)]
-            report = jnp.stack([*progress, *(a.astype(jnp.int32) for a in leaves if _is_count(a))])
-            return [a for a in leaves if not _is_count(a)], state, report
+            self._scalars = Scalars(solution, dtype)
+            arrays, floats, integers = self._scalars.gathered(solution)
+            return (arrays, floats), state, jnp.concatenate([progress, integers])
 
         self.obstacle = obstacle
         """Why it is not native code, if it is not."""
@@ -45,24 +44,14 @@ class Kernel:
                 function = partial(native.compiled(algorithm, whole, example, is_batch=False))
             except Unsuited as reason:
                 self.obstacle = str(reason)
-        self._compiled = jax.jit(function, compiler_options=options.for_one_solve(algorithm))
-        self._blank: Packed = jax.device_put(packing.blank())
-        self._pace = Pace(1, UNLIMITED)
+        compiled = jax.jit(function, compiler_options=options.for_one_solve(algorithm))
+        self._slicer = Slicer(compiled, packing.blank())
 
     def run(
         self, inputs: Inputs, state: Packed | None, asked: Slice, clock: Clock
     ) -> tuple[Any, Packed]:
-        kernel = partial(self._compiled, inputs)
-        leaves, state, counts = in_slices(kernel, state or self._blank, asked, self._pace, clock)
-        if not asked.gives_solution:
-            return None, state
-        for (place, kind), count in zip(self._counts, counts, strict=True):
-            leaves.insert(place, kind(count))
-        return self._structure.unflatten(leaves), state
-
-
-def _is_count(leaf: Array) -> bool:
-    return leaf.ndim == 0 and leaf.dtype in (bool, jnp.int32)
+        (arrays, floats), state, integers = self._slicer.run((inputs,), state, asked, clock)
+        return self._scalars.scattered(arrays, floats, integers), state
 
 
 def run_traced(

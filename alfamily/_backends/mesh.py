@@ -30,8 +30,10 @@ def platform_of(mesh: Mesh | None) -> str:
 
 
 def is_on_one_cpu(data: list) -> bool:
-    spread = [a for a in data if hasattr(a, "sharding") and a.sharding.num_devices > 1]
-    return not spread and jax.default_backend() == "cpu"
+    for array in data:
+        if hasattr(array, "sharding") and array.sharding.num_devices > 1:
+            return False
+    return jax.default_backend() == "cpu"
 
 
 def is_on_a_mesh(traced: Any) -> bool:

@@ -1,6 +1,7 @@
-"""A state as two arrays, so that moving it costs two copies and not fifty."""
+"""Many small arrays as two, so that moving them costs two copies and not fifty."""
 
 import math
+import operator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -46,6 +47,31 @@ class Packing(Generic[Tree]):
             found.append(part.reshape(like.shape).astype(like.dtype))
             used[kind] += len(part)
         return jax.tree.unflatten(self._structure, found)
+
+
+class Scalars:
+    """Gathers the scalars of pytrees like `example`: its floats of one dtype, counts and flags."""
+
+    def __init__(self, example: Any, dtype: np.dtype) -> None:
+        leaves, self._structure = jax.tree.flatten(example)
+        kinds = [dtype, np.dtype(np.int32), np.dtype(bool)]
+        self._groups = [
+            1 + kinds.index(a.dtype) if a.ndim == 0 and a.dtype in kinds else 0 for a in leaves
+        ]
+        self._counts = self._groups.count(2)
+        order = np.argsort(np.argsort(self._groups, kind="stable"))
+        self._in_order = operator.itemgetter(*order.tolist())
+
+    def gathered(self, tree: Any) -> tuple[list, Any, Any]:
+        """The other leaves, a vector of the floats, and one of the counts and then the flags."""
+        pairs = list(zip(jax.tree.leaves(tree), self._groups, strict=True))
+        others, floats, counts, flags = ([a for a, own in pairs if own == k] for k in range(4))
+        return others, jnp.stack(floats), jnp.stack(counts + flags, dtype=np.int32)
+
+    def scattered(self, others: list, floats: Any, integers: np.ndarray) -> Any:
+        counts, flags = integers[: self._counts], integers[self._counts :].astype(bool)
+        leaves = [*others, *np.asarray(floats).flat, *counts.flat, *flags.flat]
+        return self._structure.unflatten(self._in_order(leaves))
 
 
 def _is_float(leaf: Any) -> bool:

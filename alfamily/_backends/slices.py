@@ -3,6 +3,7 @@
 Each back end makes an `Advance`: from the inputs, a packed state and a `Slice`, the new state.
 """
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -61,24 +62,35 @@ def phase_of(packed: Packed) -> Any:
     return packed.integers[..., 0]
 
 
-def in_slices(
-    kernel: Callable, state: Packed, asked: Slice, pace: Pace, clock: Clock
-) -> tuple[Any, Packed, list[int]]:
-    """Call `kernel(state, slice)` for half a second at a time, and give what it gave last.
+class Slicer:
+    """Calls a kernel for half a second at a time.
 
-    That is a result, the state, and any integers that follow the progress in its array.
+    The kernel takes a state and a slice last. It gives a result, the state, and its progress,
+    which more integers may follow.
     """
-    while True:
-        left, began = clock.remaining(), time.perf_counter()
-        most = pace.within(min(left, SECONDS_PER_SLICE) if left > 0 else SECONDS_PER_SLICE)
-        interrupt = asked.interrupt if left > 0 else Ending.MAX_SECONDS
-        given = (min(most, asked.iterations), asked.steps, asked.resumes, int(interrupt))
-        result, state, progress = _without_checks(kernel, state, np.array(given, np.int32))
-        taken, is_over, *more = np.asarray(progress.block_until_ready()).tolist()
-        pace.observe(taken, time.perf_counter() - began)
-        if is_over or asked.iterations == 0 or clock.is_abandoned:
-            return result, state, more
-        asked = asked._replace(resumes=True)
+
+    def __init__(self, kernel: Callable, blank: Packed) -> None:
+        self._kernel, self._blank, self._pace = kernel, jax.device_put(blank), Pace(1, UNLIMITED)
+        self._placed = functools.cache(lambda *asked: jax.device_put(Slice(*asked).as_array()))
+
+    def run(
+        self, given: tuple, state: Packed | None, asked: Slice, clock: Clock
+    ) -> tuple[Any, Packed, np.ndarray]:
+        """The last result and state, and those further integers."""
+        iterations, steps, resumes, interrupt = asked
+        now = state or self._blank
+        while True:
+            left, began = clock.remaining(), time.perf_counter()
+            most = self._pace.within(left if 0 < left < SECONDS_PER_SLICE else SECONDS_PER_SLICE)
+            most = 1 << (most.bit_length() - 1) if iterations else 0  # so that there are few slices
+            one = self._placed(most, steps, resumes, interrupt if left > 0 else Ending.MAX_SECONDS)
+            result, now, progress = _without_checks(self._kernel, *given, now, one)
+            progress = np.asarray(progress.block_until_ready())
+            taken, is_over = progress.item(0), progress.item(1)
+            self._pace.observe(taken, time.perf_counter() - began)
+            if is_over or not iterations or clock.is_abandoned:
+                return result, now, progress[2:]
+            resumes = True
 
 
 def _without_checks(kernel: Callable, *given: Any) -> Any:
