@@ -9,8 +9,8 @@ from .algorithm import Algorithm
 
 # The entries in the largest array, up to which a solve spends little time in compiled arithmetic.
 LIGHT = 200
-LIGHT_SPARSE = 100_000
-LIGHT_IF_LONG = 10_000
+LIGHT_SPARSE = 100_000  # likewise, where the factorisation on the host takes most of the time
+LIGHT_IF_LONG = 10_000  # likewise, for a program that takes long to optimise
 LONG_PROGRAM = 500  # operations, as a Python loop leaves; optimising them takes a minute
 
 

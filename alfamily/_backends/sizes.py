@@ -5,13 +5,13 @@ from .algorithm import Algorithm
 
 # The numbers that all lanes together may work on, and the most lanes.
 CPU_LANES = (2**17, 256)
-ACCELERATOR_LANES = (2**26, 8192)
+ACCELERATOR_LANES = (2**26, 8192)  # a guess at what fills a GPU; it has not been measured
 HOST_LANES = (2**22, 4096)  # NumPy needs many to pay for each call
 EVALUATED_LANES = (2**20, 64)  # idle ones are evaluated too, so a costly function gets few
 
 
 def numbers_in_a_lane(algorithm: Algorithm, largest: int = 0) -> int:
-    """About how many numbers a solve works on in an iteration, with its functions' largest array."""
+    """About how many numbers an iteration works on, with its functions' largest array."""
     n, m = algorithm.functions.x_layout.size, nodes.row_count(algorithm.functions)
     numbers = 40 * (n + m) + 4 * largest
     if algorithm.options.algebra.name == "dense":

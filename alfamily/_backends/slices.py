@@ -15,7 +15,7 @@ from jax import Array
 
 from .._problem.arrays import select
 from .._solve.attempt import Ending, Phase
-from .._solve.loops import Allowance
+from .._solve.loops import Quota
 from .algorithm import Algorithm, Inputs
 from .clock import SECONDS_PER_SLICE, Clock, Pace
 from .packing import Packed
@@ -52,7 +52,7 @@ def take_slice(
     state = packing.unpack(select(asked.resumes != 0, packed, packing.pack(algorithm.init(inputs))))
     last_step = state.attempt.counters.steps + asked.steps
     context = algorithm.context(inputs, asked.interrupt)
-    state, taken = loop(context, state, Allowance(asked.iterations, last_step))
+    state, taken = loop(context, state, Quota(asked.iterations, last_step))
     is_over = (state.attempt.phase == Phase.DONE) | (state.attempt.counters.steps >= last_step)
     return packing.pack(state), jnp.stack([taken, is_over.astype(jnp.int32)])
 

@@ -12,7 +12,7 @@ import jax
 
 from .clock import Clock, Pace
 
-SECONDS_PER_CHUNK = 0.3
+SECONDS_PER_CHUNK = 0.3  # so that the threads end together, and a progress bar moves
 # JAX's context managers, such as `default_device`. What they set belongs to one thread.
 _SETTINGS: list[Any] = [
     each for each in vars(jax).values() if isinstance(each, type(jax.default_device))

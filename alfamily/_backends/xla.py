@@ -13,7 +13,7 @@ from jax import Array
 from .._problem.arrays import select
 from .._problem.loops import while_loop
 from .._solve.attempt import Phase
-from .._solve.loops import Allowance, flat_loop
+from .._solve.loops import Quota, flat_loop
 from .algorithm import Algorithm, Backend, Inputs
 from .batches import merged
 from .packing import Packed
@@ -66,5 +66,5 @@ class XlaLanes:
         self, shared: Inputs, most: Array, interrupt: Array, own: Inputs, packed: Packed
     ) -> Packed:
         context = self._algorithm.context(merged(shared, own), interrupt)
-        state, _ = flat_loop(context, self._packing.unpack(packed), Allowance(most, UNLIMITED))
+        state, _ = flat_loop(context, self._packing.unpack(packed), Quota(most, UNLIMITED))
         return self._packing.pack(state)

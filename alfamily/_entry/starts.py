@@ -8,7 +8,7 @@ import numpy as np
 
 from .._problem.layout import is_traced
 
-MOST_SOBOL_DIMENSIONS = 21201
+MOST_SOBOL_DIMENSIONS = 21201  # SciPy's limit
 
 
 def example_from_bounds(lower: Any, upper: Any) -> Any:

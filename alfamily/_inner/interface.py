@@ -15,8 +15,8 @@ from .._problem.counts import Counts
 Merit = Callable[[Array], Array]
 
 MERIT_ROUNDING = 10.0  # units in the last place, of each term of a merit function
-POOR, GOOD = 0.25, 0.75  # the parts of a model's predicted decrease that change the trust in it
-ARMIJO = 1e-4  # the part of the promised decrease that a step must achieve
+POOR, GOOD = 0.25, 0.75  # the textbook ratios of actual to predicted decrease, for a trust region
+ARMIJO = 1e-4  # the textbook part of the promised decrease that a step must achieve
 
 
 class InnerResult(NamedTuple):

@@ -14,7 +14,7 @@ from .._problem.options import require_count
 from .interface import InnerResult, InnerSolver, Merit, is_binding, is_stationary, rounding
 
 PATIENCE = 25  # steps with no new best point before the steps are shortened
-SHORTEST = 1e-12
+SHORTEST = 1e-12  # the factor on the updates below which they hardly change x
 
 
 class _Best(NamedTuple):

@@ -18,7 +18,7 @@ from .._problem.loops import while_loop
 from .._problem.options import require_count
 from .interface import InnerResult, InnerSolver, Merit, rounding
 
-FIRST_SPACING = 0.1
+FIRST_SPACING = 0.1  # a tenth of a scaled variable
 FARTHEST = 20.0  # the longest move along a line, in spacings
 NARROWING = 16.0  # the most by which the spacing on a line falls from one search to the next
 FLAT_SWEEPS = 15  # sweeps that gain nothing measurable before it stops

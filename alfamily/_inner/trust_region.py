@@ -15,8 +15,8 @@ from .._problem.box import Box
 from .._problem.loops import while_loop
 from .interface import is_binding
 
-MOST_FACES = 20
-MOST_ITERATIONS = 1000
+MOST_FACES = 20  # bounds the work of a step; the next goes on from where it stopped
+MOST_ITERATIONS = 1000  # likewise, on one face
 PROJECTIONS = 4  # shortenings of a projected step before it stops at the first bound in its way
 
 

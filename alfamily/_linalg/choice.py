@@ -16,10 +16,10 @@ from .sparse_rows import SparseRows
 NAMES = ("auto", "dense", "sparse", "matrix_free")
 ALWAYS_DENSE = 200  # variables; up to here, finding the sparsity costs more than it saves
 DENSE_WITH_A_MODEL = 500  # likewise, with no second derivatives to save
-DENSE_IF_NOT_SPARSE = 3000  # variables
-PREFERRED_DENSE_ENTRIES = 3e7  # in the Hessian and the Jacobian together
+DENSE_IF_NOT_SPARSE = 3000  # variables; a Cholesky factorisation then takes 1e10 operations
+PREFERRED_DENSE_ENTRIES = 3e7  # in the Hessian and the Jacobian together: 240 MB
 MOST_DENSE_ENTRIES = 2e8  # 1.6 GB in float64, of which a step holds several copies
-MOST_SPARSE_ENTRIES = 2e7
+MOST_SPARSE_ENTRIES = 2e7  # with their indices and the factor, these take gigabytes
 
 
 def choose_algebra(

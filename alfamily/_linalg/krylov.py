@@ -11,8 +11,8 @@ from .._problem.loops import while_loop
 
 Operator = Callable[[Array], Array]
 
-MOST_ITERATIONS = 2000  # of `conjugate_gradients`
-KEPT_DIRECTIONS, MOST_STEPS = 8, 40  # of `minimal_residual`
+MOST_ITERATIONS = 2000  # of `conjugate_gradients`; a step that is cut short still goes downhill
+KEPT_DIRECTIONS, MOST_STEPS = 8, 40  # of `minimal_residual`, whose preconditioner is close
 
 
 class _Iterate(NamedTuple):

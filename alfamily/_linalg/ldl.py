@@ -17,7 +17,7 @@ from .._compiler.sparsity.colouring import Places
 from .factors import Pivoted, Unpivoted, arithmetic
 
 HEAVY = 1000  # products for each entry, beyond which supernodes pay
-REFINEMENTS = 8
+REFINEMENTS = 8  # at most; they stop once one fails to halve the error
 EXACT, ACCURATE = 1e-13, 1e-7  # backward errors: one that needs no refinement, and no pivots
 NEGLIGIBLE = 1e-8  # a term of a row, beside the solution's largest entry
 

@@ -20,7 +20,7 @@ from .krylov import conjugate_gradients
 from .products import ProductHessian, hessian_at, probed, smoothed
 from .quasi_newton import LimitedModel
 
-MOST_EXACT_ROWS = 16
+MOST_EXACT_ROWS = 16  # each costs a vector of memory, and a product in every iteration
 
 
 @dataclass(frozen=True)

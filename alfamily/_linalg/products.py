@@ -14,7 +14,7 @@ from .._problem.problem import Point, Problem
 from .interface import Derivatives
 from .krylov import Operator
 
-PROBES = 3
+PROBES = 3  # each costs a product, and only the order of magnitude is needed
 PROBE_VARIANCE = 0.7  # of the logarithm of an estimate, from the probes alone
 
 

@@ -16,10 +16,10 @@ from jax import Array, lax
 from .._problem.arrays import all_finite, scattered, select
 from .._problem.loops import on_the_mesh
 
-LEAST_CURVATURE = 0.2  # along a step, as a part of what the model had there
-LEAST_KEPT = 0.7
-TILT = 0.1
-PAIRS = 8
+LEAST_CURVATURE = 0.2  # Powell's: along a step, as a part of what the model had there
+LEAST_KEPT = 0.7  # of the old matrix in one update, so that one flat step cannot erase it
+TILT = 0.1  # beside the identity: enough to break a symmetry, and too little to mislead
+PAIRS = 8  # each costs two solves with the sparse factor in every step
 
 
 class Model(eqx.Module):

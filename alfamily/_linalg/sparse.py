@@ -13,7 +13,6 @@ from .._problem.arrays import all_finite, by_precision, finite_or_zero, joined
 from .._problem.problem import Point, Problem
 from .._problem.tracing.sparsity import Sparsity
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
-from .ldl import Factorisation
 from .low_rank import WithLowRank
 from .quasi_newton import LimitedModel
 
@@ -23,6 +22,8 @@ class Sparse(Algebra):
     keeps_a_factor = True
 
     def __init__(self, sparsity: Sparsity) -> None:
+        from .ldl import Factorisation  # only here, since importing scipy.sparse takes a while
+
         self.sparsity, self.jacobian, self.hessian = sparsity, sparsity.jacobian, sparsity.hessian
         self.factorisation = Factorisation(self.jacobian, self.hessian, *sparsity.shape)
         self._pattern = (sparsity.shape, *map(content, (*self.jacobian, *self.hessian)))

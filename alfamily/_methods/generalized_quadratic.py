@@ -11,7 +11,7 @@ from .._problem.options import named_function, require_positive
 from .multiplier import Iteration, MultiplierMethod, Parameters
 
 EXPONENT_LIMIT = 5.0  # beyond it eᵅ goes on as its tangent, so that its square cannot overflow
-STALL_GROWTH = 4.0
+STALL_GROWTH = 4.0  # ours: the factor by which the error should have fallen
 
 
 def _exponential(a: Array) -> Array:

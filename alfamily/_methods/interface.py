@@ -22,7 +22,7 @@ class Start(NamedTuple):
     distance: Array
     """A guess at how far the start is from an answer: 1 if nothing is known, less if warm."""
     penalty_factor: Array
-    """A factor on the first penalty, above 1 after an earlier attempt has gone astray."""
+    """A factor on the first penalty, above 1 after an earlier attempt has diverged."""
 
 
 class Targets(NamedTuple):

@@ -22,8 +22,8 @@ from .._problem.struct import Struct
 from .interface import LARGEST_MULTIPLIER, Method, Report, Start, Targets
 from .least_squares import least_squares_multipliers
 
-FIRST_TOLERANCE = 1e-2
-TIGHTENING = 0.1
+FIRST_TOLERANCE = 1e-2  # while the multipliers are wrong, an exact subproblem is wasted
+TIGHTENING = 0.1  # the tolerance must fall faster than the error, which falls by 4
 FARTHEST = 10.0  # how far one subproblem may go, in multiples of the size of x
 MOST_UNFINISHED = 10  # subproblems in a row that run out of steps before the method gives up
 

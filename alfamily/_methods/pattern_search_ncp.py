@@ -12,7 +12,7 @@ from .interface import Start
 from .multiplier import Iteration, MultiplierMethod, Parameters, as_inner_solver, lagrangian_slope
 
 WANTED_FALL, GROWTH = 0.6, 1.6  # θ₁ and θ₂
-HEAD_START = 10.0
+HEAD_START = 10.0  # saves five steps of θ₂
 
 
 class PatternSearchNCP(MultiplierMethod):
@@ -53,7 +53,7 @@ class PatternSearchNCP(MultiplierMethod):
         return 1 / penalty**2
 
     def _first_parameters(self, problem: Problem, start: Start) -> Parameters:
-        """Close nodes need a high penalty, and θ₂ climbs slowly, so a warm attempt starts higher."""
+        """Close nodes need a high penalty, and θ₂ climbs slowly, so a warm start is higher."""
         first = super()._first_parameters(problem, start)
         if not problem.nodes:
             return first

@@ -26,7 +26,7 @@ from .._problem.struct import Struct
 from .interface import LARGEST_MULTIPLIER, Method, Report, Start, Targets
 from .least_squares import least_squares_multipliers
 
-FIRST_DELTA = 0.01
+FIRST_DELTA = 0.01  # ours, since our copy of the paper has no constants
 MOST_FACES = 4  # solves for one step, each with the variables that the last took out of bounds held
 
 

@@ -12,7 +12,7 @@ from .._problem.problem import Problem
 from .interface import Start
 from .multiplier import Iteration, MultiplierMethod, Parameters, by_kind
 
-WIDTH_FALL = 4.0
+WIDTH_FALL = 4.0  # ours: ε falls as fast as the violation is asked to
 
 
 def _hyperbolic(u: Array) -> Array:

@@ -45,7 +45,7 @@ class Box(Struct):
         return jnp.isfinite(self.limits) & ~self.fixed[None]
 
     def gaps(self, x: Array) -> Array:
-        """The distance from x to each wall, and 1 where there is none."""
+        """The distance from x to each finite bound, and 1 where there is none."""
         return jnp.where(self.finite, self.inward * (x[None] - self.limits), 1)
 
     def distance_to_bound(self, x: Array, direction: Array) -> Array:
@@ -56,7 +56,7 @@ class Box(Struct):
         return x if self.is_open else jnp.clip(x, self.lower, self.upper)
 
     def clip_strictly(self, x: Array) -> Array:
-        """Clip to just inside the walls, so that rounding leaves no gap at zero."""
+        """Clip to just inside the bounds, so that rounding leaves no gap at zero."""
         if self.is_open:
             return x
         margin = jnp.finfo(x.dtype).eps * jnp.abs(self.limits) + 1e6 * jnp.finfo(x.dtype).tiny

@@ -12,7 +12,7 @@ from jax import Array
 from .box import Box
 from .struct import Struct, static
 
-SHORT_CHAIN = 30  # rows
+SHORT_CHAIN = 30  # rows; the small CUTEst problems do better without the rules for many
 
 
 class Point(Struct):

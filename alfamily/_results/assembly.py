@@ -21,7 +21,7 @@ _NOTHING = jax.tree.structure(None)
 
 
 def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> Solution:
-    """`context` is cut off from derivatives; `inputs` are not, and the solution's come through them."""
+    """The solution's derivatives come through `inputs`. `context` is cut off from them."""
     functions, outcome, counters = (
         context.problem.functions,
         state.record.outcome,

@@ -9,8 +9,8 @@ import numpy as np
 # A little above the cube root of the rounding error, so the same points serve for the Hessian.
 STEP = 2e-5
 TOO_CURVED = 1e-5  # a second difference, beside the values, that shows a step to be too long
-SMALLEST_UNIT = 1e-12
-MOST_SHORTENINGS = 3
+SMALLEST_UNIT = 1e-12  # of a variable, so that a step never vanishes
+MOST_SHORTENINGS = 3  # each costs a new stencil
 KEPT_STENCILS = 24  # a solve that recovers comes back to where it has been
 
 

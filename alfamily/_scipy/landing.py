@@ -12,7 +12,7 @@ from .constraints import Limited
 from .functions import Function
 
 LARGEST = 500  # variables and constraints, for a dense solve
-MOST_STEPS = 3
+MOST_STEPS = 3  # Newton's method starts within `tol`, so more gain nothing
 ENOUGH = 1e-9  # an error, beside the gradient, that differences could not lower
 ON_THE_BOUND = 1e-6  # of the distance from it before the step
 

@@ -16,7 +16,7 @@ from .constraints import Limited, as_slsqp_does, read_bounds, read_constraints
 from .functions import Adapter, unless_negligible
 from .landing import End, land
 
-TOL_WITH_DIFFERENCES = 1e-6
+TOL_WITH_DIFFERENCES = 1e-6  # a gradient by differences has about ten digits at best
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it
 # These tune SciPy's own algorithms, and mean nothing here.
 IGNORED_OPTIONS = {

@@ -19,7 +19,7 @@ from .._problem.loops import while_loop
 from .._problem.problem import Point, Problem
 from .kkt import System, Units
 
-MOST_ROUNDS = 30
+MOST_ROUNDS = 30  # a guard against cycling among active sets
 MOST_NEWTON_STEPS = 8  # on one set; slower than that, the minimum is degenerate
 FAST_FALL = 1e-3  # of the error in one step, after which the next leaves only rounding
 NOISE = 16.0  # units in the last place of a condition's largest term

@@ -19,8 +19,8 @@ from .._compiler.jaxpr.walk import every_equation
 from .._problem.arrays import by_precision, epsilon, finite_or_zero, joined
 from .._problem.problem import Point, Problem
 
-STEP = {"double": 1e-4, "single": 1e-2}  # of a variable's size
-AGREEMENT = {"double": 1e-4, "single": 1e-2}
+STEP = {"double": 1e-4, "single": 1e-2}  # of a variable's size: balances truncation and rounding
+AGREEMENT = {"double": 1e-4, "single": 1e-2}  # a second-order formula is about this accurate
 # Where the gradient is taken, in steps; and the weights of fourth and of second order.
 _CENTRAL = [[-1, 1, -2, 2], [-8 / 12, 8 / 12, 1 / 12, -1 / 12], [-1 / 2, 1 / 2, 0, 0]]
 _ONE_SIDED = [[1, 2, 3, 4], [4, -3, 4 / 3, -1 / 4], [2, -1 / 2, 0, 0]]

@@ -18,8 +18,8 @@ from .._linalg.krylov import Operator, minimal_residual
 from .._problem.arrays import by_precision, epsilon, joined, largest, scalar, scattered
 from .._problem.loops import fori_loop, while_loop
 
-BALANCING_PASSES = 4
-MOST_SHIFTS = 12
+BALANCING_PASSES = 4  # each halves the logarithm of the imbalance
+MOST_SHIFTS = 12  # 30 to this power spans the digits of float64
 ROW_WEIGHT = {"double": 1e7, "single": 1e3}  # beside a Hessian of size 1
 WORST_CONDITION = {"double": 1e13, "single": 5e4}  # beyond it, rounding alone errs by a percent
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._compiler.host_call import host_call
 
-LONGEST_RECORDED_X = 1000
+LONGEST_RECORDED_X = 1000  # a thousand steps of so many take 8 MB
 
 
 class History(eqx.Module):

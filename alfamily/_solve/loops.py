@@ -1,6 +1,6 @@
 """The iterations of a solve as a JAX loop, in the two shapes that compilers want.
 
-Both go on until the solve is done or the `Allowance` is used up, and count the iterations.
+Both go on until the solve is done or the `Quota` is used up, and count the iterations.
 """
 
 from functools import partial
@@ -19,7 +19,7 @@ from .phases import State, advance, evaluate
 Counted = tuple[State, Array]
 
 
-class Allowance(NamedTuple):
+class Quota(NamedTuple):
     iterations: Array | int
     last_step: Array | int
 
@@ -30,14 +30,14 @@ class Allowance(NamedTuple):
         return jnp.where(is_allowed, attempt.phase, jnp.int32(Phase.DONE))
 
 
-def flat_loop(context: Context, state: State, allowance: Allowance) -> Counted:
+def flat_loop(context: Context, state: State, quota: Quota) -> Counted:
     """For XLA, which compiles the derivatives anew for each place that asks for them.
 
     Under `vmap` a solve waits for those in an earlier phase, so that each rare phase runs rarely.
     """
 
     def iterate(now: Counted) -> Counted:
-        state, own = now[0], allowance.phase_of(now)
+        state, own = now[0], quota.phase_of(now)
         phase = jnp.where(own == _earliest(own), own, jnp.int32(Phase.DONE))
         here = evaluate(context, state.attempt, phase)
         for each in WORKING:
@@ -45,11 +45,11 @@ def flat_loop(context: Context, state: State, allowance: Allowance) -> Counted:
         return state, now[1] + 1
 
     return while_loop(
-        lambda now: _earliest(allowance.phase_of(now)) != Phase.DONE, iterate, (state, jnp.int32(0))
+        lambda now: _earliest(quota.phase_of(now)) != Phase.DONE, iterate, (state, jnp.int32(0))
     )
 
 
-def nested_loop(context: Context, state: State, allowance: Allowance) -> Counted:
+def nested_loop(context: Context, state: State, quota: Quota) -> Counted:
     """For native code. The steps have their own loop, so an attempt's constants stay out of it."""
 
     def iterate(phase: Phase, now: Counted) -> Counted:
@@ -58,7 +58,7 @@ def nested_loop(context: Context, state: State, allowance: Allowance) -> Counted
 
     def one_attempt(now: Counted) -> Counted:
         for phase in WORKING:
-            is_due = partial(lambda phase, now: allowance.phase_of(now) == phase, phase)
+            is_due = partial(lambda phase, now: quota.phase_of(now) == phase, phase)
             if phase == Phase.STEP:
                 now = while_loop(is_due, partial(iterate, phase), now)
             else:
@@ -66,7 +66,7 @@ def nested_loop(context: Context, state: State, allowance: Allowance) -> Counted
         return now
 
     return while_loop(
-        lambda now: allowance.phase_of(now) != Phase.DONE, one_attempt, (state, jnp.int32(0))
+        lambda now: quota.phase_of(now) != Phase.DONE, one_attempt, (state, jnp.int32(0))
     )
 
 

@@ -14,7 +14,7 @@ SHORTEST_STEP = 100.0  # units in the last place of x; the change over a shorter
 
 
 class Memory(NamedTuple):
-    """In the units of the attempt's frame."""
+    """In the attempt's scaled units."""
 
     model: Model
     x: Array

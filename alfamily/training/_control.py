@@ -8,8 +8,8 @@ from jax import Array
 WINDOW = 25  # values of one constraint between looks at its penalty
 SIGNIFICANT = 3.0  # standard errors by which a mean must stand clear of the noise
 WANTED_FALL = 0.7  # of that mean, from one window to the next
-GROWTH = 1.5
-MOST_GROWTH = 100.0
+GROWTH = 1.5  # gentle, since the learning rate must suit the raised penalty
+MOST_GROWTH = 100.0  # for the same reason
 SMOOTHING = 0.9  # of the values that the proportional term sees
 
 

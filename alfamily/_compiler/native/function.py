@@ -40,7 +40,8 @@ class NativeFunction:
     """Making or preparing one raises `Unsuited`, if it cannot be compiled this way.
 
     Zero times anything counts as zero. Inside a call that is marked `FOREIGN`, that needs
-    `drops_foreign_zeros`. `dtype` is that of most of its numbers. The machine code is freed with this object.
+    `drops_foreign_zeros`. `dtype` is that of most of its numbers.
+    The machine code is freed with this object.
     """
 
     def __init__(

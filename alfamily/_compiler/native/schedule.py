@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from .graph import Carry, Graph, Node, Region
 
-BLOCK = 200  # steps
+BLOCK = 200  # steps; LLVM's time grows faster than the length of a block
 
 
 class Assign(NamedTuple):

@@ -18,7 +18,7 @@ from .rules import lane_count
 OPERATIONS_PER_CALL = 60  # NumPy operations that take as long as one call into XLA
 # Optimising one operation takes as long as it saves on this many entries.
 ENTRIES_PER_OPERATION = 1_000_000
-CALLS_IN_SIGHT = 40
+CALLS_IN_SIGHT = 40  # about as many as any use makes
 
 
 class _Executable:

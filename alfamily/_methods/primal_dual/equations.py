@@ -21,7 +21,7 @@ from ..._problem.problem import Problem
 from ..._problem.struct import Struct
 
 USUAL_BARRIER = 0.1  # a μ above this outweighs f, and sets the size of the multipliers
-ROUGH = 0.3  # the accuracy of a correction
+ROUGH = 0.3  # the accuracy of a second-order correction, which is itself small
 LINEAR_DAMPING = (
     1e-2  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
 )

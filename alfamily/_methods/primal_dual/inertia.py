@@ -7,13 +7,13 @@ from ..._linalg.interface import Derivatives
 from ..._problem.arrays import largest, scalar
 from ..._problem.struct import Struct
 
-FIRST_DELTA = 0.3  # of the Hessian's largest entry
-LEAST_FIRST_DELTA = 1e-2
-GROWTH = 3.0
-DECAY = 0.5
+FIRST_DELTA = 0.3  # of the Hessian's largest entry, so that the first try mostly succeeds
+LEAST_FIRST_DELTA = 1e-2  # for a Hessian of zero
+GROWTH = 3.0  # IPOPT has 8. Too large a δ slows the steps after it
+DECAY = 0.5  # IPOPT has 1/3. Here a failed factorisation costs a whole iteration
 DECAY_GAIN = 0.6  # the decay quickens while all goes well, to reach Newton's own step soon
-NEGLIGIBLE_DELTA = 1e-14
-LEAST_SHARE = 1e-3
+NEGLIGIBLE_DELTA = 1e-14  # rounding, beside a scaled Hessian
+LEAST_SHARE = 1e-3  # so that a variable with no curvature still gets some
 ALIKE = 0.25  # shares above this are made equal, so that a step keeps a problem's symmetries
 
 

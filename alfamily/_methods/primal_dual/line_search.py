@@ -14,12 +14,12 @@ from ..._problem.arrays import epsilon, finite_or_zero, joined, largest
 from ..._problem.problem import Problem
 from .equations import Merit, Newton, Subproblem, Variables, best_slack, slack_residual
 
-TO_BOUNDARY = 0.99  # the least fraction of the way to a bound that a step may go
-LONGEST_MOVE = 10.0  # in multiples of the size of x
-LARGEST_CORRECTION = 1.0  # relative to the step that it corrects
-SHORTENING = (0.25, 0.5)  # the range of the factor on a step that failed
-HARDLY = 1e3  # units in the last place
-OFF_CENTRE = 1e10  # the most by which a multiplier may differ from μ/slack, as a factor
+TO_BOUNDARY = 0.99  # the least fraction to the boundary: IPOPT's `tau_min`
+LONGEST_MOVE = 10.0  # times the size of x; a flat model would send x far beyond its range
+LARGEST_CORRECTION = 1.0  # beside its step; a larger one is not of second order
+SHORTENING = (0.25, 0.5)  # safeguards the interpolated factor on a step that failed
+HARDLY = 1e3  # units in the last place: a move so small that f cannot truly change much
+OFF_CENTRE = 1e10  # the largest factor between a multiplier and μ/slack: IPOPT's `kappa_sigma`
 
 
 class Trial(NamedTuple):
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     objective: Array
     rows: Array
     to_boundary: Array
-    """The fraction of the Newton step that the walls would allow."""
+    """The fraction of the Newton step that the fraction-to-the-boundary rule allows."""
 
     @property
     def achieved(self) -> Array:
@@ -60,7 +60,7 @@ def longest_step(barrier: Array, *pairs: tuple[Array, Array]) -> Array:
 
 
 def try_step(merit: Merit, newton: Newton, step_length: Array) -> Trial:
-    """Go `step_length` of the way that the bounds allow, and correct for the curvature of the rows."""
+    """Take that part of the longest step allowed, with a second-order correction."""
     problem, sub, at, here = merit.problem, merit.sub, merit.at, merit.here
     box, direction = problem.box, newton.direction
 

@@ -14,10 +14,11 @@ from ..._problem.problem import SHORT_CHAIN, Problem
 from .equations import USUAL_BARRIER, Merit, Subproblem, Variables
 from .line_search import Trial
 
+# The values here were found by trial on the large CUTEst problems.
 FIRST_FUNNEL, NARROWING = 0.1, 0.95
-HUGE_DELTA, FAR_FROM_FEASIBLE = 100.0, 1e-2
-JAMMED = 1e-2  # the part of a step that the walls allow
-UNJAMMING, MOST_BARRIER_PER_PENALTY = 10.0, 1e-2
+HUGE_DELTA, FAR_FROM_FEASIBLE = 100.0, 1e-2  # together, they call for a penalty reset
+JAMMED = 1e-2  # a fraction to the boundary at which the steps are getting nowhere
+UNJAMMING, MOST_BARRIER_PER_PENALTY = 10.0, 1e-2  # the factor on μ then, and its limit
 
 
 def penalty_factor(problem: Problem) -> float:
@@ -26,9 +27,9 @@ def penalty_factor(problem: Problem) -> float:
 
 
 class Funnel(NamedTuple):
-    """Two ways to ease a huge penalty where the rows are curved. Each runs out."""
+    """Eases a huge penalty where the rows are curved: by a funnel, and by one penalty reset."""
 
-    funnel: Array
+    width: Array
     """The infeasibility up to which a trial need only lower the Lagrangian."""
     sigma: Array
     """The first σ without `penalty_factor`, until the attempt has fallen back on it."""
@@ -45,10 +46,8 @@ class Funnel(NamedTuple):
         change = lagrangian.change(trial.x, trial.slack, trial.objective, trial.rows)
         judged = trial._replace(slope=lagrangian.slope(direction), merit_change=change)
         is_in_funnel = is_rejected & (judged.slope < 0) & judged.decreases(0)
-        is_in_funnel &= trial.infeasibility < self.funnel
-        return is_in_funnel, self._replace(
-            funnel=jnp.where(is_in_funnel, NARROWING, 1) * self.funnel
-        )
+        is_in_funnel &= trial.infeasibility < self.width
+        return is_in_funnel, self._replace(width=jnp.where(is_in_funnel, NARROWING, 1) * self.width)
 
     def needs_reset(self, sub: Subproblem, delta: Array, infeasibility: Array) -> Array:
         """Forcing curved rows from afar takes huge multipliers, whose curvature then buries f."""
@@ -59,14 +58,14 @@ class Funnel(NamedTuple):
 def least_barrier(problem: Problem, barrier: Array, y: Array, residual: Array) -> Array:
     """The μ at which the barrier's error in f is that of the violations.
 
-    Below it, a multiplier that has yet to grow would press the iterate flat against its walls.
+    Below it, a multiplier that has yet to grow would press the iterate flat against its bounds.
     """
     balanced = _for_each_barrier_term(problem, jnp.sum(jnp.abs(y * residual)))
     return jnp.minimum(balanced, jnp.maximum(barrier, USUAL_BARRIER))
 
 
 def unjammed_barrier(merit: Merit, trial: Trial) -> Array:
-    """μ rises while the walls cut the steps to nothing, and the penalty dwarfs the barrier."""
+    """μ rises while the bounds cut the steps to nothing, and the penalty dwarfs the barrier."""
     barrier, penalty = merit.sub.barrier, jnp.sum(merit.residual**2) / merit.sub.sigma
     most = MOST_BARRIER_PER_PENALTY * _for_each_barrier_term(merit.problem, penalty)
     raised = jnp.maximum(barrier, jnp.minimum(UNJAMMING * barrier, most))

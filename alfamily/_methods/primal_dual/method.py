@@ -18,13 +18,13 @@ from .inertia import InertiaCorrection, curvature_along
 from .line_search import Trial, advance, shows_noise, try_step
 from .many_rows import Funnel
 
-FIRST_SLACK = 1e-2
-LARGEST_FIRST_MULTIPLIER = 0.1
+FIRST_SLACK = 1e-2  # IPOPT's `slack_bound_push`
+LARGEST_FIRST_MULTIPLIER = 0.1  # μ/slack would be huge for a violated inequality
 MEMORY = 0.5  # the part of each decrease in the merit function that later steps may give back
 NOISE_MARGIN = 4.0  # times one sample of the noise, which may be a small one
 DIVERGING = 10.0  # a rise in infeasibility by this factor shows that the penalty is too weak
 SHORTEST_STEP = 1e-9  # below this only the multipliers move
-LARGEST_DELTA = 1e20
+LARGEST_DELTA = 1e20  # IPOPT's `max_hessian_perturbation`
 
 
 class PrimalDualState(Struct):

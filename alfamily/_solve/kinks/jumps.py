@@ -11,11 +11,11 @@ from ..._problem.loops import while_loop
 from ..._problem.problem import Point, Problem
 from ..context import Context
 
-LEAST_JUMP = 1e-2  # in the scaled Lagrangian's slope
-SHORT = 0.3  # a step, beside the variables' size
-MOST_JUMPS = 7  # as `Jumps` counts them
+LEAST_JUMP = 1e-2  # in the scaled Lagrangian's slope; less may be third-order terms
+SHORT = 0.3  # a step, beside the variables' size; over a longer one any slope surprises
+MOST_JUMPS = 7  # a score that takes four jumps, so that one or two are no alarm
 CLEAR = 10.0  # times what the stopping test allows of a slope: a jump that matters
-NEARBY = {"double": 1e-4, "single": 1e-3}  # of the variables' size
+NEARBY = {"double": 1e-4, "single": 1e-3}  # of the variables' size: beyond a converged x's error
 
 
 class Jumps(NamedTuple):

@@ -1,8 +1,8 @@
 """Reach an answer that lies on a kink, by attempts on functions whose kinks are rounded off.
 
 Each kink has a spread: how far its argument moves when the variables move by their own sizes. Its
-width is the `level` times that. The level is zero until an attempt ends at a kink. Then it falls from
-attempt to attempt, until it is the tolerance and the rounding changes the functions by no more than that.
+width is the `level` times that. The level is zero until an attempt ends at a kink. Then it falls at
+each restart, until it is the tolerance and the rounding changes the functions by no more than that.
 
 A kink is a valley of the Lagrangian if rounding it off raises that, and otherwise a ridge. The mean
 of a ridge's two slopes can press a point against a constraint that its true slope would lead away
@@ -22,7 +22,7 @@ from ..._problem.problem import Point, Problem
 from ..._problem.struct import Struct
 from ..termination.kkt_test import ROUNDING, UNIT_FREE
 
-FIRST_LEVEL = 0.1
+FIRST_LEVEL = 0.1  # wide enough for Newton's steps to see a kink before they cross it
 WIDE_FALL, FALL = 0.2, 0.05  # the factor from level to level: above `SETTLED`, and below
 SETTLED = 1e-3  # from here down, few kinks come or go
 BEYOND_TOL = 1e-3  # how much lower the level may go, to be faithful to the user's functions
@@ -96,7 +96,7 @@ class Track(NamedTuple):
     def predict(self, box: Box, x: Array, level: Array, new_level: Array) -> Array:
         """The answer moves in a straight line once the same kinks stay within their widths.
 
-        Its distance from a bound shrinks no faster than the level, or the next attempt would jam there.
+        Its distance from a bound shrinks no faster than the level, or the steps would jam there.
         """
         is_known = self.level > level
         move = jnp.where(is_known, (x - self.x) * (new_level - level) / (level - self.level), 0)

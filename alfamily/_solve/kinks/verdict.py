@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.interface import Derivatives
-from ..._problem.arrays import largest, when
+from ..._problem.arrays import is_among, largest, when
 from ..._problem.problem import Point, Problem
 from ..attempt import Attempt, Ending
 from ..context import Context
@@ -63,8 +63,9 @@ def at_kinks(
     if not context.kinks:
         return found
     is_rounded = jnp.asarray(settings.is_rounded)
-    is_due = (attempt.ending == Ending.CONVERGED) | (attempt.ending == Ending.STALLED)
-    is_due |= (attempt.ending == Ending.RESCALE) | (attempt.ending == Ending.LEAST_VIOLATION)
+    is_due = is_among(
+        attempt.ending, Ending.CONVERGED, Ending.STALLED, Ending.RESCALE, Ending.LEAST_VIOLATION
+    )
     is_met = is_near_a_kink(
         context, problem, weighted, kkt.targets.stationarity, is_due & ~is_rounded
     )

@@ -1,5 +1,7 @@
 """How an attempt starts, and what the attempts before it have used up."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,13 +9,15 @@ from ..._problem.arrays import scalar
 from ..._problem.problem import Point
 from ..._problem.struct import Struct
 from ..context import Context, Guess
-from ..kinks.smoothing import Smoothing, Track
+from ..kinks.smoothing import Observation, Smoothing, Track
+from ..termination.descent import Descent
 
 MOST_ATTEMPTS = 200  # only a guard: each kind of restart has a limit of its own
 GUARDED_RECOVERIES = 5  # after these an attempt may go as far as it likes, to show f unbounded
 STEPS_TO_RESCALE = 80  # several times what a typical solve takes
 # How far from an answer a start is taken to be, where a cold one is at 1.
 FEASIBLE, NEAR, WARM = 1e-1, 1e-2, 1e-4
+NUDGE = 1e-2  # of the variables' size: off a singular point, but still the user's start
 FIRST_NODES_TOL = 1e-4  # the first nodes are so coarse that solving on them exactly is wasted
 
 
@@ -66,3 +70,14 @@ class Restart(Struct):
             smoothing=Smoothing.none(context.problem) if context.rounds_kinks else None,
             track=Track(x, scalar(0, x)) if context.rounds_kinks else None,
         )
+
+
+class Findings(NamedTuple):
+    """What the choice of the next attempt needs to know, beside the last one's outcome."""
+
+    ending: Array
+    has_values: Array
+    feasible_at_nodes: Array
+    scaled_violation: Array
+    descent: Descent
+    kinks: Observation

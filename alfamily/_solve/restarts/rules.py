@@ -1,4 +1,4 @@
-"""What to do when an attempt ends: stop, or plan another attempt.
+"""What to do when an attempt ends: stop, or restart.
 
 | the attempt ended | the next attempt |
 |---|---|
@@ -17,7 +17,6 @@
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,31 +25,17 @@ from ..._problem.arrays import by_precision, scalar, scattered, select
 from ..._problem.problem import Point
 from ..attempt import Ending
 from ..context import Context
-from ..kinks.smoothing import BEYOND_TOL, Observation, Smoothing, Track
 from ..semi_infinite import nodes
 from ..status import Status
-from ..termination.descent import Descent
 from ..termination.outcome import Outcome
-from .restart import FEASIBLE, NEAR, WARM, Restart
+from .kinks import at_a_kink
+from .restart import FEASIBLE, NEAR, NUDGE, WARM, Findings, Restart
 
-MOST_RECOVERIES = 9
-NUDGE = 1e-2  # of the variables' size
+MOST_RECOVERIES = 9  # enough for each kind below, and for a restoration after each
 RETREATS = 3  # from a diverging attempt to its start, before a feasible point is sought first
-MOST_ESCAPES = 6
+MOST_ESCAPES = 6  # bounds the work where every point looks like a saddle
 ESCAPE_LENGTH = 0.2  # of the variables' size; halved at each further escape
-PENALTY_FACTOR = 100.0  # the factor on the first penalty after each attempt that went astray
-EXACTNESS = 1e-3  # of a wide level; the next start is extrapolated from this answer
-
-
-class Findings(NamedTuple):
-    """What the choice of the next attempt needs to know, beside the last one's outcome."""
-
-    ending: Array
-    has_values: Array
-    feasible_at_nodes: Array
-    scaled_violation: Array
-    descent: Descent
-    kinks: Observation
+PENALTY_FACTOR = 100.0  # on the first penalty, after an attempt that diverged: two usual rises
 
 
 def next_restart(
@@ -96,7 +81,7 @@ def next_restart(
     choices = [  # the first that holds is the one taken
         ((ending == Ending.NOT_FINITE) & found.has_values & (restart.attempts == 1), nudge),
         (ran_out, stop),
-        *_at_a_kink(context, restart, outcome, found),
+        *at_a_kink(context, restart, outcome, found),
         (ending == Ending.NOT_FINITE, stop),
         (found.descent.is_possible & (restart.escapes < MOST_ESCAPES), escape),
         ((outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED), stop),
@@ -137,58 +122,6 @@ def _escape(
         + jnp.where(helped, jnp.where(is_certain, restart.escapes == 0, 1), 3),
         smoothing=smoothing and replace(smoothing, level=scalar(0, x)),
     )
-
-
-def _at_a_kink(
-    context: Context, restart: Restart, outcome: Outcome, found: Findings
-) -> list[tuple[Array, Restart]]:
-    if restart.smoothing is None or restart.track is None:
-        return [(outcome.is_on_kink, replace(restart, wanted=jnp.asarray(False)))] * bool(
-            context.kinks
-        )
-    old, is_solved = restart.smoothing, found.ending == Ending.CONVERGED
-    spreads = jnp.where(found.has_values, found.kinks.spreads, old.spreads)
-    new, is_first = old.narrower(context.tol, is_solved, spreads), old.level == 0
-    new = select(restart.escapes > 0, new.sparing_ridges(found.kinks), new)
-    x, y = outcome.point.x, outcome.point.y
-    start = jnp.where(
-        is_solved, restart.track.predict(context.problem.box, x, old.level, new.level), x
-    )
-    # On a kink at the top, as where two sides tie, a first-order method would stay for ever.
-    start += jnp.where(is_first, NUDGE * new.level * scattered(x) * outcome.scale.variables, 0)
-    keeps_y = is_first | found.feasible_at_nodes | is_solved
-    narrower = replace(
-        restart,
-        start=Point(context.problem.box.clip_strictly(start), jnp.where(keeps_y, y, 0)),
-        distance=jnp.where(is_first | ~keeps_y, NEAR, jnp.clip(new.level / 10, context.tol, NEAR)),
-        tol=jnp.maximum(context.tol, new.level * EXACTNESS),
-        smoothing=new,
-        track=Track(x, jnp.where(is_solved, old.level, 0)),
-    )
-    return [(_needs_narrowing(context, restart, outcome, found, old, new), narrower)]
-
-
-def _needs_narrowing(
-    context: Context,
-    restart: Restart,
-    outcome: Outcome,
-    found: Findings,
-    old: Smoothing,
-    new: Smoothing,
-) -> Array:
-    ending, is_wide = found.ending, old.is_wide(context.tol)
-    is_at_rest = (
-        (ending == Ending.CONVERGED)
-        | (ending == Ending.STALLED)
-        | (ending == Ending.LEAST_VIOLATION)
-    )
-    is_violated = (outcome.violation > context.tol) & found.feasible_at_nodes & ~restart.restoring
-    is_too_coarse = is_violated | (is_at_rest & ~found.kinks.is_faithful)
-    is_too_coarse &= new.level > BEYOND_TOL * context.tol
-    is_needed = (is_wide & is_at_rest) | (outcome.is_on_kink & ((old.level == 0) | is_too_coarse))
-    is_needed &= (outcome.status == Status.STALLED) & ~found.descent.is_possible
-    # A rounded minimum is below the true one, and may have left the domain of a logarithm.
-    return is_needed | (is_wide & (ending == Ending.NOT_FINITE))
 
 
 def _on_new_nodes(

@@ -10,12 +10,12 @@ from ..._problem.arrays import by_precision, epsilon, finite_or_zero, joined, la
 from ..._problem.box import Box
 from ..._problem.problem import Point, Scale
 
-PUSH = 1e-2  # how far a cold start is kept from the bounds, relative to the variable's size
-PROBE = 1e-2  # how far the second look at the slopes is from the start, likewise
+BOUND_PUSH = 1e-2  # of a variable's size, from a cold start to the bounds: IPOPT's `bound_push`
+NEARBY_STEP = 1e-2  # how far the second look at the slopes is from the start, likewise
 NEGLIGIBLE = 1e-4  # a function's value, beside the way to the zeros of the others
 ALIKE = 0.25  # if no variable is smaller beside the largest, all keep one unit, and their geometry
 CROWD = 200  # variables; among more, each has a small share in f, and some have none by chance
-FAR_LIMIT = 1e3  # a satisfied inequality is scaled to lie at most this far from its limit
+FAR_LIMIT = 1e3  # the most slack after scaling; more would be lost in the barrier's rounding
 
 
 class Sizes(NamedTuple):
@@ -30,7 +30,7 @@ class Sizes(NamedTuple):
 
 
 def first_point(box: Box, start: Point, distance: Array) -> Point:
-    return Point(off_the_bounds(box, start.x, PUSH * distance), start.y)
+    return Point(off_the_bounds(box, start.x, BOUND_PUSH * distance), start.y)
 
 
 def sizes_at_start(
@@ -38,15 +38,15 @@ def sizes_at_start(
 ) -> Sizes:
     """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
     lengths = jnp.maximum(variable_sizes(box, point.x, here), least)
-    x = jnp.where(distance < 1, point.x, box.push_inside(point.x, lengths, PUSH))
+    x = jnp.where(distance < 1, point.x, box.push_inside(point.x, lengths, BOUND_PUSH))
     slope = here.gradient + here.vjp(point.y)
     return Sizes(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
 
 
 def nearby(box: Box, sizes: Sizes, distance: Array) -> Array:
     """A slope can vanish at the start by accident, so this point is looked at as well."""
-    moved = sizes.x + PROBE * sizes.lengths * scattered(sizes.x)
-    return box.push_inside(moved, sizes.lengths, PUSH * distance)
+    moved = sizes.x + NEARBY_STEP * sizes.lengths * scattered(sizes.x)
+    return box.push_inside(moved, sizes.lengths, BOUND_PUSH * distance)
 
 
 def chosen_scale(box: Box, sizes: Sizes, there: Derivatives) -> Scale:

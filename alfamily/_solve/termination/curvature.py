@@ -18,8 +18,8 @@ from ..._problem.arrays import (
 from ..._problem.loops import while_loop
 from ..._problem.problem import Point, Problem
 
-INVERSE_ITERATIONS = 6
-MOST_FACTORISATIONS = 40
+INVERSE_ITERATIONS = 6  # a direction that is tried need not be exact
+MOST_FACTORISATIONS = 40  # each triples the shift, so these span 19 digits
 # A curvature, beside the gradient, that the rounding error of the rows' weights may hide.
 FLAT = {"double": 1e-6, "single": 1e-2}
 NOISE = 100.0  # units in the last place of the Hessian's largest entry
@@ -65,7 +65,7 @@ def least_curvature(
     diagonal = holding(
         problem.box.fixed, barrier_weight(slope, problem.box.distance_to_bound(x, -slope), stiff)
     )
-    # A sharp bend, as of a rounded kink, hides the curvature along it only by its rounding error.
+    # A huge curvature, as across a rounded kink, hides that along it only by its rounding error.
     hessian_norm = largest(here.hessian_row_norms())
     size = jnp.where(of_violation, largest(y), largest(here.gradient, y))
     size = jnp.maximum(size, jnp.minimum(hessian_norm, 1))

@@ -19,7 +19,7 @@ from ..._problem.problem import Point
 from ..attempt import Attempt
 from ..context import Context
 from ..kinks.verdict import AtKinks
-from ..scaling.units import PROBE
+from ..scaling.units import NEARBY_STEP
 from .curvature import LeastCurvature, least_curvature
 from .kkt_test import CANCELLATION, Assessment
 from .poll import Level, poll
@@ -93,7 +93,7 @@ def _without_curvature(
     )
 
     def terms_nearby(_: Array) -> Array:
-        moved = problem.box.clip_strictly(x + PROBE * lengths * scattered(x))
+        moved = problem.box.clip_strictly(x + NEARBY_STEP * lengths * scattered(x))
         return context.differentiate(problem, Point(moved, point.y)).gradient_terms(point.y)
 
     is_flat = (when(wanted, terms_nearby, allowed) < allowed) & ~problem.box.fixed

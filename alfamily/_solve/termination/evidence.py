@@ -9,8 +9,8 @@ from ..._problem.arrays import finite_or_zero, largest
 from ..._problem.problem import Point, Problem
 from .kkt_test import UNIT_FREE, Assessment
 
-FLAT = 1e-2  # of the fall in f that a move is known to bring
-FAR = 1e-2  # of a variable's size
+FLAT = 1e-2  # of the fall in f that a move is known to bring: the derivatives miss it
+FAR = 1e-2  # of a variable's size; a shorter move is within the answer's error
 
 
 def is_plateau(

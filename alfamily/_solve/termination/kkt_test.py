@@ -1,4 +1,4 @@
-"""The stopping test, which decides what `success` means. `floor.py` has its one exception.
+"""The KKT test, which decides on `success`. `rounding_limit.py` has its one exception.
 
 Everything here is in the user's units. With r = ∇f + Jᵀy less the bounds' multipliers:
 
@@ -32,8 +32,8 @@ from ..._problem.arrays import (
 )
 from ..._problem.problem import Point, Problem, Scale
 
-UNIT_FREE = 10.0
-UNIT_FREE_ROWS = 1e3
+UNIT_FREE = 10.0  # so that a well-scaled problem is judged by the absolute test alone
+UNIT_FREE_ROWS = 1e3  # likewise for the rows, whose sizes are less well known
 ROUNDING = 4.0  # units in the last place, of x and of each term of r
 MOST_ROUNDING = {"double": 500.0, "single": 30.0}  # the allowance's limit, in multiples of tol
 AT_A_KINK = 10.0  # the factor on that limit where kinks are rounded off, and H is huge

@@ -11,8 +11,7 @@ from ..._problem.problem import Point
 from ..attempt import Attempt, Ending
 from ..context import Context
 from ..kinks.verdict import at_kinks
-from ..restarts.restart import Restart
-from ..restarts.rules import Findings
+from ..restarts.restart import Findings, Restart
 from ..semi_infinite import nodes
 from ..status import Status
 from .descent import find_descent
@@ -25,7 +24,7 @@ from .rounding_limit import is_at_the_rounding_limit
 def verdict(
     context: Context, attempt: Attempt, here: Derivatives, earlier: Outcome, restart: Restart
 ) -> tuple[Outcome, Findings]:
-    """`here` is at the attempt's site, where a restoring attempt has its violations for multipliers."""
+    """`here` is at `attempt.point`, which has the violations for multipliers when restoring."""
     settings, problem, weighted = attempt.settings, attempt.settings.problem(context), attempt.point
     here = context.algebra.for_a_verdict(problem, weighted, here)
     weighted = select(settings.restoring, weighted, context.method.refine(problem, weighted, here))
@@ -49,6 +48,7 @@ def verdict(
     is_stuck = settings.restoring & ~kkt.feasible & kkt.finite
     is_stuck &= is_least_violation(problem, point.x, here, context.tol)
     is_optimal, is_stuck = is_optimal & kinks.allows_verdict, is_stuck & kinks.allows_verdict
+    # A maximum or a ridge may hide from the derivatives, so the first time the solve moves away.
     is_unseen = ~here.has_finite_hessian()
     if attempt.memory is not None:  # with no step taken, a maximum would look the same to the model
         is_unseen = (restart.distance == 1) & (attempt.counters.steps == 0)
