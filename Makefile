@@ -2,9 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
+PYTEST := $(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
 
-.PHONY: help demo test lint docs notebooks check-package bench-whole bench-cutest bench-methods \
-	bench-race bench-large bench-learning bench-papers
+.PHONY: help demo test test-slow lint docs notebooks check-package bench-whole bench-cutest \
+	bench-methods bench-race bench-large bench-learning bench-papers
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
@@ -23,8 +24,11 @@ $(VENV)/.group-%: $(VENV)/.package
 demo: $(VENV)/.package ## solve Thomson's problem from a thousand starts
 	$(RUN) examples.thomson
 
-test: $(VENV)/.group-test ## run the tests
-	$(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
+test: $(VENV)/.group-test ## run the tests, apart from the slow ones
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.group-test ## run the slow ones: more precisions, methods, back ends and devices
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.group-lint ## run ruff and pyright
 	$(BIN)/ruff check .

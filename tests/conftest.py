@@ -18,6 +18,17 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_collection_modifyitems(items):
+    """A case is slow if it only repeats its test in float64, in XLA, or with another method."""
+    for item in items:
+        case = item.callspec.params if hasattr(item, "callspec") else {}
+        is_xla = str(case.get("way", case.get("compile"))).startswith("xla")
+        method = case.get("method") if item.path.parent.name != "methods" else None
+        is_another = type(method).__name__ not in ("NoneType", "PrimalDual")
+        if case.get("dtype") == "float64" or is_xla or is_another:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _forget_compilations():
     """All of them together would use up the memory mappings that Linux allows a process."""

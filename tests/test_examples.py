@@ -15,6 +15,7 @@ def float32():
         yield
 
 
+@pytest.mark.slow
 def test_the_capped_classifier_ends_feasible_and_near_the_optimum(float32):
     excess, relative_loss = capped_classifier.main()
     assert excess <= 1e-3 and abs(relative_loss - 1) <= 0.02
@@ -25,6 +26,7 @@ def test_the_physics_informed_network_meets_its_boundary_conditions(float32):
     assert errors["multipliers"][0] < errors["penalty 100"][0] and errors["multipliers"][1] < 1e-2
 
 
+@pytest.mark.slow
 def test_a_model_trains_through_a_solve(float32):
     before, after = allocation_layer.main(steps=100)
     assert after < before / 100

@@ -20,9 +20,8 @@ def test_a_file_imports_nothing_above_it_and_no_other_method(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if not isinstance(node, ast.ImportFrom):
             continue
-        target = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1])).split(
-            "."
-        )
+        relative = "." * node.level + (node.module or "")
+        target = resolve_name(relative, ".".join(parts[:-1])).split(".")
         if target[0] in ("jax", "equinox", "optax"):
             assert not any(name.startswith("_") or name == "internal" for name in target)
         if target[0] == "alfamily":

@@ -31,10 +31,8 @@ class Budget:
             fixed, per_operation = LANES if is_batch else ONE_SOLVE
             self._price = fixed + per_operation * algorithm.functions.operation_count
         self._price *= ROUNDING_KINKS if algorithm.functions.rounds_kinks else 1
-        self._per_solve, self._per_entry = (
-            PER_NUMBER * sizes.numbers_in_a_lane(algorithm),
-            PER_ENTRY,
-        )
+        self._per_solve = PER_NUMBER * sizes.numbers_in_a_lane(algorithm)
+        self._per_entry = PER_ENTRY
         if algorithm.options.algebra.name != "dense":
             # A kernel saves the calls, but little of the arithmetic on long vectors.
             self._per_solve, self._per_entry = min(self._per_solve, LARGE_SOLVE), 0

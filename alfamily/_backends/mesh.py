@@ -73,6 +73,7 @@ def on_the_callers_mesh(
 
     own = algorithm.functions.axes
     axes = own | axes_of((on_each(lambda inputs: inputs._replace(data=[])), state))
+    axes |= axes_of(given) - algorithm.functions.data_axes  # the functions never saw those
 
     def as_one_device(tree: Any) -> Any:
         return jax.tree.map(lambda a: forget(a, axes, axes), tree)

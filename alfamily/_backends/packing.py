@@ -33,11 +33,9 @@ class Packing(Generic[Tree]):
         )
 
     def pack(self, tree: Tree) -> Packed:
-        xp, flat = namespace(tree), [a.ravel() for a in jax.tree.leaves(tree)]
-        floats = xp.concatenate([a for a in flat if _is_float(a)])
-        return Packed(
-            floats, xp.concatenate([a.astype(np.int32) for a in flat if not _is_float(a)])
-        )
+        flat = [a.ravel() for a in jax.tree.leaves(tree) if a.size]  # see `arrays.joined`
+        integers = [a.astype(np.int32) for a in flat if not _is_float(a)]
+        return Packed(*map(namespace(tree).concatenate, (list(filter(_is_float, flat)), integers)))
 
     def unpack(self, packed: Packed) -> Tree:
         sources, used, found = (packed.integers, packed.floats), [0, 0], []

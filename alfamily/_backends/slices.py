@@ -54,7 +54,8 @@ def take_slice(
     context = algorithm.context(inputs, asked.interrupt)
     state, taken = loop(context, state, Quota(asked.iterations, last_step))
     is_over = (state.attempt.phase == Phase.DONE) | (state.attempt.counters.steps >= last_step)
-    return packing.pack(state), jnp.stack([taken, is_over.astype(jnp.int32)])
+    # JAX 0.12 cannot `stack` these under a `vmap` over an explicit mesh axis.
+    return packing.pack(state), jnp.concatenate([taken[None], is_over[None]])
 
 
 def phase_of(packed: Packed) -> Any:

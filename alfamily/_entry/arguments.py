@@ -148,9 +148,8 @@ class _Leaves:
 
 
 def _dtype(leaf: Any) -> Any:
-    return (
-        leaf.dtype if is_key(leaf) else jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", float))
-    )
+    dtype = getattr(leaf, "dtype", float)
+    return dtype if is_key(leaf) else jax.dtypes.canonicalize_dtype(dtype)
 
 
 def _mismatch(name: str, found: Any, expected: Any) -> ValueError:

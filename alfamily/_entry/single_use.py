@@ -54,10 +54,8 @@ class SingleUse(Solver):
         """
         own = [None] * self._arguments.args.places.start + args
         require_unwrapped(self._functions, own)
-        swept, first = (
-            frozenset(k for k, a in enumerate(own) if a is not None),
-            self._arguments.first,
-        )
+        swept = frozenset(k for k, a in enumerate(own) if a is not None)
+        first = self._arguments.first
         guess = first.guess._replace(point=Point(starts, first.guess.point.y))
         given = first._replace(limits=limits, guess=guess)
 

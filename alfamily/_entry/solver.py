@@ -197,8 +197,5 @@ class Solver:
 def _owned(tree: Any) -> Any:
     """With copies of the NumPy arrays, which the caller may write to; on the device if possible."""
     tree = dispatch.copied(tree)
-    return (
-        eqx.combine(jax.device_put(eqx.filter(tree, eqx.is_array)), tree)
-        if is_outermost()
-        else tree
-    )
+    arrays = eqx.filter(tree, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays), tree) if is_outermost() else tree

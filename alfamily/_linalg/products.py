@@ -21,9 +21,7 @@ PROBE_VARIANCE = 0.7  # of the logarithm of an estimate, from the probes alone
 class ProductHessian(Derivatives):
     def take_hessian(self, product: Operator) -> None:
         self._product = product
-        self._row_norms = (
-            super().hessian_row_norms()
-        )  # once, and outside every loop that wants them
+        self._row_norms = super().hessian_row_norms()  # once, outside every loop that wants them
 
     def has_finite_hessian(self) -> Array:
         return all_finite(self._product(scattered(self.gradient)))
@@ -62,10 +60,9 @@ def smoothed(estimates: Array) -> Array:
     """Keep only the large differences between estimates: the small ones are the probes' noise."""
     positive = estimates > 0
     logs = jnp.log(jnp.where(positive, estimates, 1))
-    centre = jnp.sum(logs) / jnp.maximum(1, jnp.sum(positive)).astype(logs.dtype)
+    count = jnp.maximum(1, jnp.sum(positive)).astype(logs.dtype)
+    centre = jnp.sum(logs) / count
     deviation = logs - centre
-    spread = jnp.sum(jnp.where(positive, deviation**2, 0)) / jnp.maximum(
-        1, jnp.sum(positive)
-    ).astype(logs.dtype)
+    spread = jnp.sum(jnp.where(positive, deviation**2, 0)) / count
     trust = jnp.maximum(0, 1 - PROBE_VARIANCE / spread)
     return jnp.where(positive, jnp.exp(centre + jnp.where(spread > 0, trust * deviation, 0)), 0)

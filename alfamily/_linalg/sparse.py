@@ -119,18 +119,12 @@ def _vjp(problem: Problem, x: Array, w: Array) -> Array:
 def _product(places: Places, values: Array, v: Array, like: Array) -> Array:
     if not values.size:
         return jnp.zeros_like(like)
-    return (
-        jnp.zeros_like(like)
-        .at[places.rows]
-        .add(values * v[places.columns], mode="promise_in_bounds")
-    )
+    terms = values * v[places.columns]
+    return jnp.zeros_like(like).at[places.rows].add(terms, mode="promise_in_bounds")
 
 
 def _sizes(places: Places, values: Array, v: Array, like: Array) -> Array:
     if not values.size:
         return jnp.zeros_like(like)
-    return (
-        jnp.zeros_like(like)
-        .at[places.rows]
-        .max(jnp.abs(values * v[places.columns]), mode="promise_in_bounds")
-    )
+    terms = jnp.abs(values * v[places.columns])
+    return jnp.zeros_like(like).at[places.rows].max(terms, mode="promise_in_bounds")

@@ -58,11 +58,9 @@ class GeneralizedQuadratic(MultiplierMethod):
 
     def penalty_rule(self, penalty: Array, iteration: Iteration) -> Array:
         """Equations 2.4 and 2.5, with `ε_k = 1/2^k`."""
-        k, y, is_ineq = (
-            iteration.step.astype(penalty.dtype),
-            iteration.multipliers,
-            iteration.is_inequality,
-        )
+        k = iteration.step.astype(penalty.dtype)
+        y = iteration.multipliers
+        is_ineq = iteration.is_inequality
         violation = largest(jnp.where(is_ineq, jnp.maximum(iteration.values, 0), iteration.values))
         is_on_track = (largest(y) <= self.multiplier_limit) & (violation <= 0.5**k)
         squares = jnp.maximum(

@@ -22,11 +22,9 @@ _NOTHING = jax.tree.structure(None)
 
 def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> Solution:
     """The solution's derivatives come through `inputs`. `context` is cut off from them."""
-    functions, outcome, counters = (
-        context.problem.functions,
-        state.record.outcome,
-        state.attempt.counters,
-    )
+    functions = context.problem.functions
+    outcome = state.record.outcome
+    counters = state.attempt.counters
     assert isinstance(functions, TracedFunctions)
     success = outcome.status == Status.CONVERGED
     problem, outcome = nodes.reduced_to_peaks(context.problem, outcome)

@@ -81,11 +81,9 @@ class _Stencil:
     @cached_property
     def curvatures(self) -> np.ndarray:
         """The second derivatives, on two last axes. Each pair of axes takes one more point."""
-        found, near, alone = (
-            self.axis_bends[..., None] * np.eye(self.x.size),
-            self.near,
-            self._to_near,
-        )
+        found = self.axis_bends[..., None] * np.eye(self.x.size)
+        near = self.near
+        alone = self._to_near
         for i in self._axes:
             for j in self._axes[self._axes > i]:
                 mixed = self._change(near, [i, j]) - alone[..., i] - alone[..., j]

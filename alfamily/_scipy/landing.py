@@ -87,10 +87,8 @@ def land(f: Function, limited: list[Limited], limits: tuple, end: End) -> End:
             break
         if not np.max(residuals) <= error or violation > max(end.violation, ENOUGH):
             break
-        end, error = (
-            End(x, np.split(v, sizes), here.fun, violation, stationarity),
-            np.max(residuals),
-        )
+        end = End(x, np.split(v, sizes), here.fun, violation, stationarity)
+        error = np.max(residuals)
         if error <= enough:
             break
     return end

@@ -42,11 +42,9 @@ def adapt_penalty(control: Control, errors: Array) -> Control:
     The penalty rises while an error keeps its sign and does not fall. It sinks back once the
     error is lost in the noise, since a penalty on noisy values also biases the gradient.
     """
-    total, squares, visits = (
-        control.total + errors,
-        control.total_squares + errors**2,
-        control.visits + 1,
-    )
+    total = control.total + errors
+    squares = control.total_squares + errors**2
+    visits = control.visits + 1
     mean = total / WINDOW
     variance = jnp.maximum(squares / WINDOW - mean**2, 0)
     is_real = (mean**2 > SIGNIFICANT**2 * variance / WINDOW) & (mean * control.last_mean > 0)

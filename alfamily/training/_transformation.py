@@ -202,11 +202,9 @@ def penalty(
         if proxy is not None:
             stand_in, _ = _values.read(f"{name}_proxy", proxy, index, layout, dtype)
             values = jax.lax.stop_gradient(values) + (stand_in - jax.lax.stop_gradient(stand_in))
-        y, rho, usable = (
-            control.multipliers[part],
-            own.penalty * control.growth[part],
-            jnp.isfinite(values),
-        )
+        y = control.multipliers[part]
+        rho = own.penalty * control.growth[part]
+        usable = jnp.isfinite(values)
         if rows is not None:
             y, rho, usable = y[rows], rho[rows], usable & (rows < layout.size)
         total += jnp.sum(jnp.where(usable, term(jnp.where(usable, values, 0), y, rho), 0))

@@ -43,6 +43,25 @@ def layers():
             assert_allclose(ours, expected, atol=1e-3)
 
 
+def a_solver_made_outside():
+    """The same layer, from a `Solver` that was traced before there was any mesh."""
+    solver = al.Solver(
+        lambda x, point, shift: jnp.sum((x - point - shift) ** 2),
+        jnp.zeros(2),
+        bounds=(None, 2.0),
+        args=(POINTS[0], 1.0),
+    )
+
+    def answers(points, shift):
+        return jax.vmap(lambda point: solver.solve(args=(point, shift)).x)(points)
+
+    gradient = jax.grad(lambda *given: jnp.sum(answers(*given)), (0, 1))
+    specs, is_free = (SPLIT, SHARED), POINTS < 1
+    for found in on_the_mesh(gradient, POINTS, 1.0, specs=specs, results=specs):
+        for ours, expected in zip(found, (is_free, is_free.sum()), strict=True):
+            assert_allclose(ours, expected, atol=1e-3)
+
+
 def second_derivatives():
     """The answer is `(point·shift)²`, so the second derivative is twice the sum of point²."""
 

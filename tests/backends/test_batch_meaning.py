@@ -14,6 +14,7 @@ pytestmark = pytest.mark.parametrize("compile", ["functions", "all"])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_complex_cholesky(compile, dtype):
     def f(x):
         factor = jnp.linalg.cholesky(jnp.array([[2, 1j * x[0]], [-1j * x[0], 2]]))
@@ -26,6 +27,7 @@ def test_a_complex_cholesky(compile, dtype):
     assert_allclose(found.fun, (x - 1) ** 2 - np.log(4 - x**2), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_print_shows_the_points_of_the_single_solves(compile, capsys):
     def f(x):
         jax.debug.print("{:.6f}", x[0])
@@ -54,6 +56,7 @@ def test_a_runtime_check_passes_and_fails_as_it_should(compile):
 
 
 @pytest.mark.parametrize("vmap_method", ["sequential", None])
+@pytest.mark.slow
 def test_no_lane_evaluates_outside_the_bounds(compile, vmap_method):
     seen = []
 

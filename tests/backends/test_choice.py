@@ -41,6 +41,7 @@ def test_xlas_kernel_takes_derivatives_at_one_site():
     assert 0 < text.count(" exponential(") <= 2 * alone.count(" exponential(")
 
 
+@pytest.mark.slow
 def test_a_loop_of_calls_ends_up_in_the_kernel():
     drivers = [al.minimize(bowl(8), np.full(2, k / 1000)).stats.compile for k in range(1000)]
     change = drivers.index("all")
@@ -54,6 +55,7 @@ def test_a_long_batch_goes_to_the_kernel_at_once():
     assert found.success.all() and found[0].stats.compile == "all"
 
 
+@pytest.mark.slow
 def test_a_long_solve_is_handed_over_and_loses_no_step(monkeypatch):
     options = HS71 | {"history": True, "max_steps": 40}
     alone = al.minimize(hs71, HS71_START, **options, compile="functions")

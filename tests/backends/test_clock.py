@@ -58,6 +58,7 @@ def test_a_solve_ends_in_time_with_its_progress(compile, method, ticking):
 
 
 @pytest.mark.parametrize("compile", ["functions", "all"])
+@pytest.mark.slow
 def test_a_batch_keeps_the_solves_that_it_had_time_for(compile, ticking):
     starts, began = np.tile(START, (50, 1)), TICKS.now
     found = al.multistart(TICKS.f, starts, max_seconds=8, compile=compile).solutions
@@ -98,6 +99,7 @@ def test_ctrl_c_stops_the_handing_out_of_chunks(ctrl_c):
 
 
 @pytest.mark.parametrize("compile", ["functions", "all"])
+@pytest.mark.slow
 def test_ctrl_c_stops_one_solve_of_a_slow_function(compile, ctrl_c):
     def slow(x, passes):
         weight = jax.lax.fori_loop(0, passes, lambda _, w: jnp.cos(w), 1.0)

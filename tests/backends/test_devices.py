@@ -17,6 +17,7 @@ WELLS = """
 """
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_the_one_device_answers_for_an_uneven_batch():
     code = f"""
     import jax
@@ -34,6 +35,7 @@ def test_a_mesh_gives_the_one_device_answers_for_an_uneven_batch():
     assert output_of(python(code)).split() == ["True"]
 
 
+@pytest.mark.slow
 def test_the_manuals_recipe_with_two_processes_on_loopback():
     (recipe,) = re.findall(
         r'```python title="distributed.py"\n(.*?)```', (ROOT / "docs/batches.md").read_text(), re.S
@@ -73,13 +75,15 @@ def test_a_multistart_and_the_matrix_free_path_lower_for_cuda():
     [
         "layers(), second_derivatives(), training()",
         "kinks_and_sweeps(), one_problem_for_all_devices()",
-        "shared_data_without_second_derivatives()",
+        "shared_data_without_second_derivatives(), a_solver_made_outside()",
     ],
 )
+@pytest.mark.slow
 def test_on_the_callers_own_mesh(checks):
     output_of(python(f"from tests.backends.sharded import *; {checks}"))
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one_sweeps_and_factorises():
     code = """
     import threading, jax.numpy as jnp, numpy as np, scipy.sparse, alfamily as al

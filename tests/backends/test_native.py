@@ -53,11 +53,12 @@ def test_the_back_end_is_reported_and_saved(compile, backend, tmp_path):
 
 
 @pytest.mark.parametrize("why", ["sort", "too many operations", "no LLVM"])
+@pytest.mark.slow
 def test_xla_takes_over_where_native_code_cannot_be_made_and_says_why(why, monkeypatch):
     def refuse():
         raise Unsuited("no LLVM")
 
-    power = {"sort": 4, "too many operations": 6, "no LLVM": 8}[why]  # each is another program
+    power = {"sort": 16, "too many operations": 18, "no LLVM": 20}[why]  # a program of its own
 
     def f(x):
         ordered = x[jnp.argsort(-x * 0)] if why == "sort" else x

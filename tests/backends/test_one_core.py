@@ -12,6 +12,7 @@ from tests.problems import METHODS, name_of, output_of, python
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 
+BACKENDS = {"functions": "host", "all": "native", "xla": "xla"}
 PRELUDE = """
 import os
 cores = sorted(os.sched_getaffinity(0))
@@ -28,6 +29,7 @@ def on_one_core(code):
     output_of(python(PRELUDE + code, env=environment))
 
 
+@pytest.mark.slow
 def test_every_method():
     on_one_core(f"""
 def f(x):
@@ -39,6 +41,25 @@ check(al.multistart(f, np.eye(2), ineq=lambda x: x @ x - 2, compile="all").solut
 """)
 
 
+@pytest.mark.parametrize("compile", ["functions", "all", "xla"])
+@pytest.mark.slow
+def test_each_back_end(compile):
+    """The point of a ball that is nearest to (3, 4) is its radius times (0.6, 0.8)."""
+    on_one_core(f"""
+compile, backend = {compile!r}, {BACKENDS[compile]!r}
+f, ball = lambda x, r: jnp.sum((x - jnp.array([3, 4])) ** 2), lambda x, r: x @ x - r**2
+problem = dict(ineq=ball, args=(1.0,), compile=compile)
+solver = al.Solver(f, jnp.zeros(2), **problem)
+for found in (solver.solve(), al.multistart(f, np.eye(2), **problem).solutions):
+    check(found, 16)
+    assert np.all(np.asarray(found.stats.backend) == backend), found.stats
+if compile != "functions":
+    slope = jax.jit(jax.grad(lambda r: solver.solve(args=(r,)).x.sum()))(2.0)
+    assert np.isclose(slope, 1.4, 1e-3), slope
+""")
+
+
+@pytest.mark.slow
 def test_a_semi_infinite_constraint_on_the_host_and_under_jit():
     on_one_core("""
 def band(x, t):
@@ -54,6 +75,7 @@ check(jax.jit(solve)(jnp.zeros(3)), 1 / 8)
 """)
 
 
+@pytest.mark.slow
 def test_the_sparse_and_matrix_free_paths():
     """The sparse arrays are large enough for XLA to copy them on another thread, if asked."""
     on_one_core("""

@@ -19,6 +19,7 @@ FUNCTIONS = {
         [getattr(lax, name)(v, a[0]) for name in BINARY.split()],
         [(v > 0) & (a[0] > 0), (v > 0) | (a[0] > 0), (v > 0) ^ (a[0] > 0), ~(v > 0)],
         [lax.clamp(-0.5, v, a[0]), v**-2, v**5, jnp.abs(v) ** 0.3, v.astype(int), jnp.array(v)],
+        jax.jvp(jnp.tanh, (v,), (v,)),  # `one_minus_square`, from JAX 0.12
         [lax.reduce_precision(v, jnp.finfo(v.dtype).nexp, 0), jnp.all(a > -1), jnp.unstack(a)],
     ),
     "complex": lambda a, v: jnp.linalg.cholesky(jnp.array([[9, 1j * v[0]], [-1j * v[0], 9]])),

@@ -37,6 +37,7 @@ def test_a_multistart_keeps_its_own_copy_of_the_starts(dtype):
 
 @BOTH
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey], ids=["typed", "raw"])
+@pytest.mark.slow
 def test_a_sweep_over_random_keys(make, compile):
     keys, draw = jax.random.split(make(0), 3), lambda key: jax.random.normal(key, (1,))
     found = al.sweep(
@@ -45,6 +46,7 @@ def test_a_sweep_over_random_keys(make, compile):
     assert_allclose(found.x, jax.vmap(draw)(keys), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_worker_threads_have_the_callers_settings():
     """With the other setting, these keys give other numbers."""
     draw = lambda key: jax.random.normal(key, (3,))
@@ -57,6 +59,7 @@ def test_worker_threads_have_the_callers_settings():
     assert not np.allclose(found.x, jax.vmap(draw)(keys), atol=0.1)
 
 
+@pytest.mark.slow
 def test_inside_set_mesh():
     code = """
     import jax

@@ -100,6 +100,7 @@ def test_every_method_steps_to_the_answer(method):
 
 
 @COMPILE
+@pytest.mark.slow
 def test_an_unfinished_solve_gives_its_best_point(compile):
     solver = al.Solver(hs71, HS71_START, **HS71, history=True, max_steps=30, compile=compile)
     so_far = solver.solution(state := solver.step(solver.step(solver.step(solver.init()))))

@@ -55,6 +55,7 @@ def test_the_shared_part_runs_once_for_each_evaluation(hessian):
     assert len(runs) <= solution.stats.function_evaluations + 1  # and once for `aux`
 
 
+@pytest.mark.slow
 def test_the_derivative_of_aux_and_an_aux_that_has_none():
     def outputs(total):
         def f(x):

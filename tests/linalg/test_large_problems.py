@@ -35,6 +35,7 @@ def project(target, total, **options):
         ({"method": al.RegularizedNewton(), "linear_algebra": "matrix_free"}, "matrix_free"),
     ],
 )
+@pytest.mark.slow
 def test_a_dense_row_with_its_derivative(options, path):
     target = np.random.default_rng(0).normal(size=20_000)
 

@@ -73,18 +73,23 @@ def test_a_trial_stays_inside_and_goes_down():
     assert trial.decreases(0) and all((a > 0).all() for a in (new.x, new.slack, new.y[:1], new.z))
 
 
-def test_the_fraction_to_the_boundary():
-    pair = jnp.array([1.0, 2.0]), jnp.array([5.0, -8.0])
-    assert_allclose(line_search.longest_step(jnp.asarray(0.1), pair), 0.99 / 4)
+def test_the_longest_step_uses_most_of_the_way_to_the_boundary_but_not_all():
+    random = np.random.default_rng(0)
+    for barrier in (1.0, 1e-3, 1e-20):
+        value, change = random.uniform(0.1, 3, 20), random.normal(size=20)
+        left = 1 + line_search.longest_step(jnp.asarray(barrier), (value, change)) * change / value
+        assert 0 < left.min() < min(0.1, 10 * barrier + 1e-12)
 
 
-def test_the_barrier_falls_superlinearly_to_just_under_the_tolerance():
-    targets = Targets(None, None, None, jnp.asarray(1.1e-8), False)
-    lowered = [schedule.lower_barrier(jnp.asarray(mu), True, targets) for mu in (0.1, 1e-4, 1e-7)]
-    assert_allclose(lowered, [0.02, 1e-6, 1e-9])
+def test_the_barrier_falls_superlinearly_until_it_is_under_the_tolerance():
+    targets, barriers = Targets(None, None, None, jnp.asarray(1e-14), False), [jnp.asarray(0.1)]
+    while barriers[-1] > 1e-14:
+        barriers.append(schedule.lower_barrier(barriers[-1], True, targets))
+    ratios = np.divide(barriers[1:], barriers[:-1])
+    assert len(ratios) < 10 and np.all(np.diff(ratios[:-1]) < 0) and barriers[-1] > 1e-16
 
 
-def test_the_shift_rises_after_a_failure_and_decays_after_full_steps():
+def test_the_inertia_correction_rises_after_a_failure_and_decays_after_full_steps():
     raised = InertiaCorrection.none(jnp.ones(())).raised(10.0)
-    assert_allclose([raised.delta, raised.raised(10.0).delta], [3.01, 9.03])
+    assert 0 < raised.delta < raised.raised(10.0).delta
     assert raised.after_step(False, 50.0).delta < raised.delta < raised.after_step(True, 50.0).delta

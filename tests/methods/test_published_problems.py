@@ -39,6 +39,7 @@ def test_every_method_on_every_problem(problem, method):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
+@pytest.mark.slow
 def test_every_method_under_every_back_end(method, way):
     """With a slack row added, hs71 has every kind of multiplier. The values are IPOPT's."""
     constraints = HS71 | {"ineq": lambda x: jnp.stack([HS71["ineq"](x), jnp.sum(x) - 15])}

@@ -71,6 +71,7 @@ def test_every_back_end_likewise(way):
 @pytest.mark.filterwarnings("ignore:The sparsity pattern cannot be found")
 @pytest.mark.parametrize("algebra", ["sparse", "matrix_free"])
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.slow
 def test_the_other_algebras_with_many_rows(mode, algebra):
     caps = np.linspace(1, 2, 20)
     solution = al.minimize(
@@ -96,6 +97,7 @@ def decay(rate):
 
 
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.slow
 def test_the_derivative_of_an_answer(mode, dtype):
     """For a target t and a cap c, r = t - (t₀ + t₁ - c)/2."""
 
@@ -109,6 +111,7 @@ def test_the_derivative_of_an_answer(mode, dtype):
     assert_allclose(found, np.array([[1, -1, 1], [-1, 1, 1]]) / 2, atol=close)
 
 
+@pytest.mark.slow
 def test_the_derivative_through_an_ode_with_a_variable_on_its_bound():
     def rates(seen):
         return al.minimize(lambda k: jnp.sum((decay(k) - seen) ** 2), [1, 1], bounds=(0.5, 3)).x

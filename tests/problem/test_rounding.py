@@ -80,6 +80,7 @@ def test_what_x_cannot_reach_and_what_is_smooth_have_none():
 
 
 @pytest.mark.parametrize("size", [7, 5 * ranks.NEIGHBOURS])
+@pytest.mark.slow
 def test_the_sum_of_the_largest_is_the_least_of_rockafellar_and_uryasevs_function(size):
     """With each entry's own width, some of them far wider than the rest."""
     random, count = np.random.default_rng(size), size // 3

@@ -230,6 +230,7 @@ def with_a_target(kind):
 
 
 @pytest.mark.parametrize("kind", ["rule", "callback"])
+@pytest.mark.slow
 def test_a_twin_shares_compilations_until_the_first_function_changes(kind, dtype):
     (first, move), (twin, _) = with_a_target(kind), with_a_target(kind)
     al.minimize(first, np.zeros(1))

@@ -77,6 +77,7 @@ def derivatives(family, t, a, unit, weight, row_units, start):
     ("family", "n"),
     [(ball, 7), (simplex, 12), (capped_simplex, 5), (box, 4), (cut_ball, 2), (cut_ball, 5)],
 )
+@pytest.mark.slow
 def test_a_derivative_is_right_away_from_a_kink_and_never_wrong(family, n, dtype):
     random = np.random.default_rng(n)
     t = random.normal(size=(COUNT, n)) * 10 ** random.uniform(-0.7, 0.7, (COUNT, 1))

@@ -80,6 +80,7 @@ def test_against_finite_differences_on_a_nonconvex_problem():
     assert_allclose(both(p)[1], np.transpose(differences), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_qp_layer_against_qpax():
     random = np.random.default_rng(0)
     root, q, A, G = (random.normal(size=shape) for shape in ((5, 5), 5, (1, 5), (6, 5)))
@@ -149,6 +150,7 @@ def test_through_a_sweep():
     assert_allclose(jax.grad(total)(jnp.array([1.0, 2, 9])), [-4, -3, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_through_a_semi_infinite_constraint():
     def nearest(target):
         in_disc = al.SemiInfinite(

@@ -80,6 +80,7 @@ def optimality_error(u, d):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_it_finds_the_one_answer(way, dtype):
     data, close = drawn(dtype), 3e-3 if dtype == np.float32 else 1e-5
     found, on_host = WAYS[way](data), WAYS["host sweep"](data)

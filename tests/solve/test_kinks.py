@@ -19,6 +19,7 @@ def least(name):
 
 
 @pytest.mark.parametrize("name", KINKED)
+@pytest.mark.slow
 def test_a_seeded_family(name, dtype):
     args = tuple(np.array(each, dtype) for each in zip(*CASES, strict=True))
     problem = KINKED[name]

@@ -12,6 +12,7 @@ from tests.problems import METHODS, name_of
 
 @pytest.mark.parametrize("problem", SEMI_INFINITE, ids=name_of)
 @pytest.mark.parametrize("method", [al.PrimalDual(), al.SmoothedSIP()], ids=name_of)
+@pytest.mark.slow
 def test_published_optima_hold_on_a_million_points(problem, method):
     solution = al.minimize(
         problem.f, problem.starts[0], **problem.constraints, method=method, tol=1e-6
@@ -23,6 +24,7 @@ def test_published_optima_hold_on_a_million_points(problem, method):
 
 
 @pytest.mark.parametrize("problem", [SEMI_INFINITE[k] for k in (0, 3, 4)], ids=name_of)
+@pytest.mark.slow
 def test_a_pattern_search_reaches_the_default_tolerance(problem):
     options = problem.constraints | {"method": al.PatternSearchNCP(), "compile": "all"}
     solution = al.minimize(problem.f, problem.starts[0], **options)
@@ -76,6 +78,7 @@ def test_several_constraints_of_several_components_in_three_dimensions():
 
 
 @pytest.mark.parametrize("compile", ["functions", "all"])
+@pytest.mark.slow
 def test_in_a_multistart(compile):
     runs = al.multistart(
         towards,

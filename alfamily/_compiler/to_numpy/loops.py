@@ -60,11 +60,9 @@ def repeat(
                 whole[..., places] = part
             if not staying.size:
                 return ended
-            live, fixed, carried = (
-                live[staying],
-                in_lanes(fixed, staying),
-                in_lanes(carried, staying),
-            )
+            live = live[staying]
+            fixed = in_lanes(fixed, staying)
+            carried = in_lanes(carried, staying)
         carried = body(fixed, carried)
 
 

@@ -1,7 +1,7 @@
 """The perturbed optimality conditions, their Newton step, and their merit function.
 
 With rows c, slacks s > 0 on the inequalities, multipliers y of the rows and z of the bounds,
-an estimate e of y, softness σ = 1/penalty and barrier μ:
+an estimate e of y, dual regularisation σ = 1/penalty and barrier μ:
 
     ∇f + Jᵀy - z_l + z_u = 0      c + s - σ(y - e) = 0      s·y = (x - l)·z_l = (u - x)·z_u = μ
 """
@@ -22,9 +22,7 @@ from ..._problem.struct import Struct
 
 USUAL_BARRIER = 0.1  # a μ above this outweighs f, and sets the size of the multipliers
 ROUGH = 0.3  # the accuracy of a second-order correction, which is itself small
-LINEAR_DAMPING = (
-    1e-2  # times μ, the slope that stops the barrier of a lone bound from pushing for ever
-)
+LINEAR_DAMPING = 1e-2  # times μ, so that a lone bound does not push for ever: IPOPT's `kappa_d`
 
 
 class Variables(Struct):

@@ -84,6 +84,7 @@ class TracedFunctions:
             len(split((*statement[:3], statement.semi_infinite[: which + 1]))[0])
             for which in range(len(self.grids))
         ]
+        self.data_axes = axes_of((arrays, constants))
         self._programs = (self._finite, *self._profiles)
         self._evaluations: dict[Hashable, Callable] = {}
         self.executables: dict[Hashable, Callable] = {}

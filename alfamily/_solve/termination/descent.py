@@ -51,10 +51,8 @@ def find_descent(
     settings, problem, x = attempt.settings, attempt.settings.problem(context), point.x
     slope = here.gradient + here.vjp(point.y)
     if problem.second_order:
-        least, probes = (
-            least_curvature(problem, point, here, settings.restoring, wanted),
-            jnp.asarray(False),
-        )
+        least = least_curvature(problem, point, here, settings.restoring, wanted)
+        probes = jnp.asarray(False)
     else:
         allowed = kkt.targets.stationarity
         probes = wanted & jnp.any(here.gradient_terms(point.y) < allowed)
@@ -86,11 +84,9 @@ def _without_curvature(
     context: Context, attempt: Attempt, point: Point, allowed: Array, wanted: Array
 ) -> LeastCurvature:
     """Only single variables can be seen to be flat: those that have no slope nearby either."""
-    problem, x, lengths = (
-        attempt.settings.problem(context),
-        point.x,
-        attempt.settings.lengths(point.x),
-    )
+    problem = attempt.settings.problem(context)
+    x = point.x
+    lengths = attempt.settings.lengths(point.x)
 
     def terms_nearby(_: Array) -> Array:
         moved = problem.box.clip_strictly(x + NEARBY_STEP * lengths * scattered(x))

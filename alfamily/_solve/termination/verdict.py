@@ -35,9 +35,8 @@ def verdict(
 
     users = settings.scale.to_user(Point(point.x, jnp.where(kkt.has_slope, point.y, 0)))
     peaks = nodes.search(context, users.x)
-    crossing = jnp.max(
-        context.problem.box.lower - context.problem.box.upper
-    )  # traced bounds go unchecked
+    box = context.problem.box
+    crossing = jnp.max(box.lower - box.upper)  # traced bounds go unchecked
     unseen = jnp.maximum(crossing, nodes.worst(peaks, users.x))
     violation = jnp.maximum(kinks.violation, unseen)
 
