@@ -38,8 +38,8 @@ class Dense(Algebra):
         if m > n and problem.functions.has_forward:
             jacobian = jax.vmap(lambda v: linear(v)[1], out_axes=1)(jnp.eye(n, dtype=x.dtype))
         else:
-            pull = jax.linear_transpose(lambda v: linear(v)[1], x)
-            (jacobian,) = jax.vmap(pull)(jnp.eye(m, dtype=x.dtype))
+            vjp = jax.linear_transpose(lambda v: linear(v)[1], x)
+            (jacobian,) = jax.vmap(vjp)(jnp.eye(m, dtype=x.dtype))
         fixed = problem.box.fixed
         gradient, jacobian = where_defined(fixed, gradient), where_defined(fixed[None], jacobian)
         return DenseDerivatives(

@@ -37,20 +37,9 @@ ALL = {name: f for name, f in (FUNCTIONS | ONLY_HERE).items() if name not in ("s
 def refuse(equation, varies):
     """Trigonometry is not the solver's own arithmetic, so that alone may go to XLA."""
     name = equation.primitive.name
-    assert name in {
-        "sin",
-        "cos",
-        "tan",
-        "acos",
-        "asin",
-        "atan",
-        "atan2",
-        "sinh",
-        "cosh",
-        "erf",
-        "exp2",
-        "round",
-    }
+    assert (
+        name in "sin cos tan acos asin atan atan2 sinh cosh one_minus_square erf exp2 round".split()
+    )
     compiled = jax.jit(lambda *inputs: equation.primitive.bind(*inputs, **equation.params))
     return lambda meter, *inputs: [np.asarray(compiled(*np.broadcast_arrays(*inputs)))]
 

@@ -15,14 +15,14 @@ from .walk import aval, callee, every_equation
 
 # These have derivatives of every order in both modes. Any other operation is put to the test.
 _PLAIN = frozenset(
-    """abs acos acosh add add_any asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil cholesky
-    clamp closed_call complex concatenate cond conj conv_general_dilated convert_element_type copy
-    cos cosh cumprod cumsum custom_linear_solve digamma div dot_general dynamic_slice
-    dynamic_update_slice erf erf_inv erfc exp exp2 expm1 fft floor gather imag integer_pow iota jit
-    lgamma log log1p logistic lu max min mul neg pad pow real reduce_max reduce_min reduce_prod
-    reduce_sum rem reshape rev round rsqrt scan scatter scatter-add select_n sign sin sinh slice
-    sort split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
-    triangular_solve unstack""".split()
+    """abs acos acosh add add_any asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
+    cbrt ceil cholesky clamp closed_call complex concatenate cond conj conv_general_dilated
+    convert_element_type copy cos cosh cumprod cumsum custom_linear_solve digamma div dot_general
+    dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2 expm1 fft floor gather imag
+    integer_pow iota jit lgamma log log1p log2 logistic lu max min mul neg one_minus_square pad
+    polynomial pow real reduce_max reduce_min reduce_prod reduce_sum rem reshape rev round rsqrt
+    scan scatter scatter-add select_n sign sin sinh slice sort split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose triangular_solve unstack""".split()
 )
 
 

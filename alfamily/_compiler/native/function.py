@@ -27,7 +27,7 @@ from .listing import ALIGNMENT, Listing
 from .schedule import Assign, Schedule
 from .translation import Translation, flat, known_dtype
 
-REGISTER = 32  # bytes. The more lanes, the longer each waits for the slowest
+MOST_LANES = 8  # the more there are, the longer each waits for the slowest
 _TRUTH = np.dtype(np.int32)  # how a truth value crosses
 
 
@@ -56,7 +56,7 @@ class NativeFunction:
         self._structure, self._dtype = jax.tree.structure(shapes), dtype
         self._given = [aval(v) for v in program.jaxpr.invars]
         self._returned = [aval(v) for v in program.jaxpr.outvars]
-        self.width = REGISTER // dtype.itemsize
+        self.width = min(MOST_LANES, machine.register_bytes() // dtype.itemsize)
         graph = Graph(most_operations)
         with np.errstate(all="ignore"):
             self._arguments, inputs = _inputs(graph, program)

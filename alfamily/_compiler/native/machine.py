@@ -50,6 +50,11 @@ def _llvm() -> tuple[Any, Any, Any]:
         raise Unsuited("LLVM cannot make code here") from error
 
 
+@functools.cache
+def register_bytes() -> int:
+    return 64 if _llvm()[0].get_host_cpu_features().get("avx512f") else 32
+
+
 def compile_handler(text: str, from_libm: Iterable[str]) -> Code:
     """Compile a module with a `@handler`. The same text gets the same name in every process."""
     digest = hashlib.sha256(text.encode()).hexdigest()[:32]

@@ -1,4 +1,4 @@
-"""δ, the shift on the Hessian's diagonal that makes it positive definite and tames long steps."""
+"""The inertia correction δ, which makes the Hessian positive definite and shortens long steps."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,13 +14,12 @@ DECAY = 0.5  # IPOPT has 1/3. Here a failed factorisation costs a whole iteratio
 DECAY_GAIN = 0.6  # the decay quickens while all goes well, to reach Newton's own step soon
 NEGLIGIBLE_DELTA = 1e-14  # rounding, beside a scaled Hessian
 LEAST_SHARE = 1e-3  # so that a variable with no curvature still gets some
-ALIKE = 0.25  # shares above this are made equal, so that a step keeps a problem's symmetries
 
 
 class InertiaCorrection(Struct):
     delta: Array
     sufficient: Array
-    """The last positive shift that gave a positive definite matrix, or zero."""
+    """The last positive δ that gave a positive definite matrix, or zero."""
     decay: Array
 
     @staticmethod
@@ -30,15 +29,12 @@ class InertiaCorrection(Struct):
     def diagonal(self, curvatures: Array) -> Array:
         """Each variable's share of δ. One sharply curved variable must not freeze the others."""
         shares = jnp.sqrt(curvatures / largest(curvatures))
-        shares = jnp.where(shares < ALIKE, shares, 1)
         return self.delta * jnp.where(largest(curvatures) > 0, jnp.maximum(shares, LEAST_SHARE), 1)
 
     def raised(self, hessian_size: Array) -> "InertiaCorrection":
         """After a matrix that was not positive definite."""
-        known = jnp.where(
-            self.delta < self.sufficient / 20, self.sufficient / GROWTH, self.sufficient
-        )
-        guess = jnp.where(known > 0, known, LEAST_FIRST_DELTA + FIRST_DELTA * hessian_size)
+        first = LEAST_FIRST_DELTA + FIRST_DELTA * hessian_size
+        guess = jnp.where(self.sufficient > 0, self.sufficient, first)
         delta = jnp.maximum(GROWTH * self.delta, guess)
         return InertiaCorrection(delta, self.sufficient, scalar(DECAY, delta))
 

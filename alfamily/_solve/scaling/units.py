@@ -33,11 +33,9 @@ def first_point(box: Box, start: Point, distance: Array) -> Point:
     return Point(off_the_bounds(box, start.x, BOUND_PUSH * distance), start.y)
 
 
-def sizes_at_start(
-    box: Box, point: Point, here: Derivatives, distance: Array, least: Array
-) -> Sizes:
-    """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
-    lengths = jnp.maximum(variable_sizes(box, point.x, here), least)
+def sizes_at_start(box: Box, point: Point, here: Derivatives, distance: Array) -> Sizes:
+    """Read the sizes off the slopes at the start."""
+    lengths = variable_sizes(box, point.x, here)
     x = jnp.where(distance < 1, point.x, box.push_inside(point.x, lengths, BOUND_PUSH))
     slope = here.gradient + here.vjp(point.y)
     return Sizes(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
@@ -84,19 +82,19 @@ def variable_sizes(box: Box, x: Array, here: Derivatives) -> Array:
     """The user's unit for each variable, unless the start shows that it is wrong.
 
     A variable is at least as large as its start. It is no larger than its bounds allow, nor than
-    its `reach`: the move that would change one of the functions by that function's whole size.
+    its `span`: the move that would change one of the functions by that function's whole size.
     """
     magnitude = jnp.abs(x)
     weights = _inverse_sizes(x, here)
     in_objective = finite_or_zero(jnp.abs(here.gradient) * weights[-1])
     in_rows = finite_or_zero(here.column_sizes(weights[:-1]))
-    reach = 1 / jnp.maximum(in_objective, in_rows)
-    together = 1 / jnp.maximum(x.size * in_objective, in_rows) if x.size > CROWD else reach
-    # A start of zero says nothing, so a reach far above 1 counts, short of what rounding explains.
-    distant = (together > 1e5) & (reach < by_precision(x, double=1e14, single=1e6))
+    span = 1 / jnp.maximum(in_objective, in_rows)
+    together = 1 / jnp.maximum(x.size * in_objective, in_rows) if x.size > CROWD else span
+    # A start of zero says nothing, so a span far above 1 counts, short of what rounding explains.
+    distant = (together > 1e5) & (span < by_precision(x, double=1e14, single=1e6))
     distant &= magnitude <= 4 * epsilon(x)
     least = jnp.where(distant, together / 1e3, magnitude)
-    sizes = jnp.minimum(jnp.maximum(least, jnp.minimum(reach, 1)), box.upper - box.lower)
+    sizes = jnp.minimum(jnp.maximum(least, jnp.minimum(span, 1)), box.upper - box.lower)
     is_alike = box.fixed | (sizes >= ALIKE * largest(sizes))
     return power_of_two(jnp.where(jnp.all(is_alike), largest(sizes), sizes))
 
