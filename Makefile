@@ -5,7 +5,7 @@ RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
 PYTEST := $(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
 
 .PHONY: help demo test test-slow lint docs notebooks check-package bench-whole bench-cutest \
-	bench-methods bench-race bench-large bench-learning bench-papers
+	bench-methods bench-repeated bench-race bench-large bench-learning bench-papers
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
@@ -59,6 +59,9 @@ bench-methods: $(VENV)/.group-peers ## every method on CUTEst
 	for method in PrimalDual PHR GeneralizedQuadratic PiecewiseNCP PatternSearchNCP \
 		RegularizedNewton SmoothedSIP; do $(RUN) benchmarks.cutest small $$method; done
 	$(RUN) benchmarks.evaluations
+
+bench-repeated: $(VENV)/.package ## one more solve of a small problem, called in each way
+	$(RUN) benchmarks.repeated
 
 bench-race: $(VENV)/.group-peers ## multistart beside the peers, on two cores, and a million starts
 	$(RUN) benchmarks.race

@@ -1,6 +1,7 @@
 """Reliability and speed on CUTEst: `python -m benchmarks.cutest small PrimalDual ipopt`."""
 
 import argparse
+import functools
 import os
 import time
 import warnings
@@ -26,12 +27,17 @@ def prepare(
     if solver == "ipopt":
         ipopt = Ipopt(problem)
         return lambda problem: (*ipopt.solve(problem)[::2], None)
-    method = getattr(al, solver)()
+    options = {"method": getattr(al, solver)(), "compile": compile}
 
-    def solve(problem: Problem) -> tuple[np.ndarray, bool, int]:
-        found = al.minimize(
-            problem.f, problem.x0.astype(dtype), **problem.options(), method=method, compile=compile
-        )
+    @functools.cache
+    def kept() -> al.Solver:
+        return al.Solver(problem.f, problem.x0.astype(dtype), **problem.options(), **options)
+
+    def solve(case: Problem) -> tuple[np.ndarray, bool, int]:
+        if compile == "all" and case is problem:
+            found = kept().solve()
+        else:
+            found = al.minimize(case.f, case.x0.astype(dtype), **case.options(), **options)
         return np.asarray(found.x), bool(found.success), int(found.stats.function_evaluations)
 
     return solve
