@@ -100,7 +100,9 @@ def _scale_variables(
     context: Context, attempt: Attempt, record: Record, here: Derivatives
 ) -> State:
     restart, box = record.restart, context.problem.box
-    sizes = units.sizes_at_start(box, attempt.point, here, restart.distance)
+    # New nodes restart at the same answer again and again, so with nodes no unit may shrink.
+    least = select(bool(restart.nodes) & (restart.attempts > 0), record.sizes.lengths, 0)
+    sizes = units.sizes_at_start(box, attempt.point, here, restart.distance, jnp.minimum(least, 1))
     nearby = Point(units.nearby(box, sizes, restart.distance), attempt.point.y)
     attempt = replace(attempt, phase=jnp.int32(Phase.SCALE_FUNCTIONS), point=nearby)
     return State(attempt, record._replace(sizes=sizes))

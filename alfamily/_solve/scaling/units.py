@@ -33,9 +33,11 @@ def first_point(box: Box, start: Point, distance: Array) -> Point:
     return Point(off_the_bounds(box, start.x, BOUND_PUSH * distance), start.y)
 
 
-def sizes_at_start(box: Box, point: Point, here: Derivatives, distance: Array) -> Sizes:
-    """Read the sizes off the slopes at the start."""
-    lengths = variable_sizes(box, point.x, here)
+def sizes_at_start(
+    box: Box, point: Point, here: Derivatives, distance: Array, least: Array
+) -> Sizes:
+    """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
+    lengths = jnp.maximum(variable_sizes(box, point.x, here), least)
     x = jnp.where(distance < 1, point.x, box.push_inside(point.x, lengths, BOUND_PUSH))
     slope = here.gradient + here.vjp(point.y)
     return Sizes(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
