@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,22 +27,9 @@ from .xla import XlaLanes
 
 LONG_BATCH = 100_000  # starts, whose results take about as much memory as compiling did
 KERNEL_WEIGHT = 4  # the compiled size of a batch's kernel, in single solves
-
-
-class Lanes(Protocol):
-    """How a compiled back end runs a chunk."""
-
-    backend: Backend
-    width: int
-    """How many solves run side by side."""
-    capacity: int
-    """How many a chunk should have."""
-
-    def advance(
-        self, shared: Inputs, own: Inputs, count: Array, states: Packed, given: Array
-    ) -> tuple[Packed, Array]:
-        """An `Advance` for rows of `own` and `states`. Only the first `count` are real."""
-        ...
+Lanes = NativeLanes | XlaLanes
+"""They run `width` solves side by side, in a chunk of `capacity`. Their `advance` is an `Advance`
+for the rows of `own` and `states`, of which only the first `count` are real."""
 
 
 def solve(

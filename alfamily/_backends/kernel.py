@@ -24,6 +24,8 @@ class Kernel:
     two arrays, and come back as NumPy scalars.
     """
 
+    _scalars: Scalars
+
     def __init__(self, algorithm: Algorithm, example: Inputs, obstacle: str | None) -> None:
         packing, dtype = algorithm.packing(example), algorithm.functions.dtype
 

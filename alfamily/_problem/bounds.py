@@ -18,10 +18,8 @@ def sides(bounds: Any) -> tuple[Any, Any]:
         return None, None
     if hasattr(bounds, "lb"):
         raise TypeError("bounds is a SciPy Bounds object. Give bounds=(bounds.lb, bounds.ub).")
-    if (
-        not isinstance(bounds, tuple | list | np.ndarray | jax.Array)
-        or getattr(bounds, "ndim", 1) == 0
-    ):
+    is_sequence = isinstance(bounds, tuple | list | np.ndarray | jax.Array)
+    if not is_sequence or getattr(bounds, "ndim", 1) == 0:
         raise TypeError(f"bounds must be a pair, but is {bounds!r:.100}. {_USAGE}")
     if len(bounds) != 2 or _reads_as_scipy_pairs(bounds):
         raise ValueError(
@@ -47,14 +45,11 @@ def _reads_as_scipy_pairs(bounds: Any) -> bool:
 
 
 def _is_list(node: Any) -> bool:
-    return (
-        type(node) in (list, tuple)
-        and len(node) > 0
-        and (
-            all(item is None or isinstance(item, int | float | np.number) for item in node)
-            or (all(map(_is_list, node)) and len({len(item) for item in node}) == 1)
-        )
-    )
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(item is None or isinstance(item, int | float | np.number) for item in node):
+        return True
+    return all(map(_is_list, node)) and len({len(item) for item in node}) == 1
 
 
 def _lists_to_arrays(side: Any, infinity: float) -> Any:

@@ -1,9 +1,8 @@
 """The flat, scaled problem that every method sees."""
 
 import math
-from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 
 from .box import Box
 from .struct import Struct, static
+from .tracing.functions import TracedFunctions
 
 SHORT_CHAIN = 30  # rows; the small CUTEst problems do better without the rules for many
 
@@ -43,37 +43,6 @@ class Scale(Struct):
         return Point(point.x / self.variables, point.y * self.objective / self.rows)
 
 
-class Functions(Protocol):
-    """The user's functions, on a flat x and in the user's units."""
-
-    n_ineq: int
-    n_eq: int
-    grids: tuple[tuple[int, int], ...]
-    """For each semi-infinite constraint, the dimensions of t and the points on an axis."""
-
-    @property
-    def has_forward(self) -> bool:
-        """Whether forward mode works on `values`. Reverse mode always does."""
-        ...
-
-    @property
-    def has_second(self) -> bool:
-        """Whether forward mode works on its gradient."""
-        ...
-
-    def evaluation(self, function: Callable, *static: Hashable) -> Callable:
-        """`function(*static, ...)`, which calls these functions, traced once and marked."""
-        ...
-
-    def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
-        """f, and the rows: g, each semi-infinite constraint at its nodes, then h."""
-        ...
-
-    def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
-        """The components of one semi-infinite constraint, at a point t of the unit cube."""
-        ...
-
-
 class Problem(Struct):
     """`min f(x)` over a box, where the first `n_ineq` rows are `<= 0` and the rest are `= 0`.
 
@@ -81,7 +50,7 @@ class Problem(Struct):
     ordinary inequalities, with shape (components, nodes, dimensions of t).
     """
 
-    functions: Functions = static()
+    functions: TracedFunctions = static()
     data: Any
     box: Box
     nodes: tuple[Array, ...] = ()

@@ -1,6 +1,7 @@
 """From an ended solve to a `Solution` in the user's shapes, with its derivatives."""
 
 from dataclasses import replace
+from itertools import starmap
 
 import equinox as eqx
 import jax
@@ -25,7 +26,6 @@ def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> 
     functions = context.problem.functions
     outcome = state.record.outcome
     counters = state.attempt.counters
-    assert isinstance(functions, TracedFunctions)
     success = outcome.status == Status.CONVERGED
     problem, outcome = nodes.reduced_to_peaks(context.problem, outcome)
     answer = Answer(
@@ -40,12 +40,16 @@ def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> 
             functions.eq_layout.unflatten(rows[problem.n_ineq :]),
         )
 
+    def active_set(which: int, rows: slice) -> ActiveSet:
+        unit, shape = problem.nodes[which], functions.profile_shapes[which]
+        t = functions.t_of(which, inputs.data, unit.reshape(shape + unit.shape[1:]))
+        return ActiveSet(jax.lax.stop_gradient(t), answer.y[rows].reshape((*shape, -1)))
+
     shaped, force = functions.x_layout.unflatten, answer.bound_force
     history = counters.history
     if history is not None and history.x is not None:
         history = replace(history, x=shaped(history.x))
     counts = counters.counts
-    places = nodes.blocks(functions, problem.nodes)
     return Solution(
         x=shaped(answer.x),
         fun=answer.fun,
@@ -68,17 +72,7 @@ def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> 
             backend,
         ),
         tol=context.tol,
-        semi_infinite=tuple(
-            ActiveSet(
-                jax.lax.stop_gradient(
-                    functions.t_of(which, inputs.data, t.reshape(shape + t.shape[1:]))
-                ),
-                answer.y[rows].reshape((*shape, -1)),
-            )
-            for which, (t, rows, shape) in enumerate(
-                zip(problem.nodes, places, functions.profile_shapes, strict=True)
-            )
-        ),
+        semi_infinite=tuple(starmap(active_set, enumerate(nodes.blocks(functions, problem.nodes)))),
         history=history,
         aux=functions.aux(answer.x, inputs.data),
         _gradient_is_finite=outcome.gradient_is_finite,

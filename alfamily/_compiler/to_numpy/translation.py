@@ -99,9 +99,8 @@ class _Translator:
         results = [aval(v) for v in equation.outvars]
         if not equation.effects and all(result.size == 0 for result in results):
             return [self.constant(np.zeros((*a.shape, 1), a.dtype)) for a in results]
-        is_same = (
-            name == "convert_element_type" and results[0].dtype == aval(equation.invars[0]).dtype
-        )
+        is_cast = name == "convert_element_type"
+        is_same = is_cast and results[0].dtype == aval(equation.invars[0]).dtype
         if (name in _UNCHANGED or is_same) and is_known(equation):
             return inputs
         if (called := callee(equation)) is not None and not has_mark(FOREIGN, equation):

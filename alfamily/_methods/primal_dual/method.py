@@ -104,7 +104,7 @@ class PrimalDual(Method[PrimalDualState]):
         self, problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
     ) -> tuple[PrimalDualState, Report]:
         at = state.at
-        state, exhausted = tighten(problem, state, here, targets)
+        state = tighten(problem, state, here, targets)
         curvatures = here.hessian_row_norms()
         newton = equations.newton(
             problem, state.subproblem, at, here, state.inertia.diagonal(curvatures)
@@ -136,7 +136,7 @@ class PrimalDual(Method[PrimalDualState]):
         halfway = replace(
             state, at=replace(at, x=(at.x + state.previous_x) / 2), is_retry=jnp.asarray(True)
         )
-        stalled = exhausted | ~(state.inertia.delta < LARGEST_DELTA)
+        stalled = ~(state.inertia.delta < LARGEST_DELTA)
         report = Report(is_accepted | ~is_defined, stalled, Counts.of(values=2))
         return select(is_defined, new, halfway), report
 
@@ -156,11 +156,8 @@ def first_variables(problem: Problem, start: Start, barrier: Array) -> Variables
 
 def tighten(
     problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
-) -> tuple[PrimalDualState, Array]:
-    """If the subproblem is solved, take y as the estimate and lower μ and σ.
-
-    Also tells whether the penalty needed to rise but could not, and the multipliers gain no more.
-    """
+) -> PrimalDualState:
+    """If the subproblem is solved, take y as the estimate and lower μ and σ."""
     sub, at = state.subproblem, state.at
     residual = here.rows + equations.padded(problem, at.slack)
     infeasibility = largest(residual)
@@ -186,9 +183,7 @@ def tighten(
         last_infeasibility=infeasibility,
         nonmonotone_slack=scalar(0, barrier),
     )
-    exhausted = is_solved & is_slow & (sub.sigma <= schedule.least_sigma(barrier))
-    exhausted &= infeasibility > schedule.LEAST_FALL * state.last_infeasibility
-    return select(is_solved, tighter, state), exhausted
+    return select(is_solved, tighter, state)
 
 
 def accept(

@@ -13,7 +13,6 @@ BARRIER_FACTOR = 0.2  # IPOPT's `mu_linear_decrease_factor`
 BARRIER_FACTOR_WHILE_INFEASIBLE = 0.5  # a μ far below the violation jams the steps
 SIGMA_PER_BARRIER = 100.0  # with 1, a random start takes up to twice the steps
 WANTED_FALL = 0.25  # of the infeasibility, from one subproblem to the next, as in PHR
-LEAST_FALL = 0.9  # likewise, that is worth going on for when the penalty is at its limit
 PENALTY_GROWTH = 10.0  # as in PHR
 
 

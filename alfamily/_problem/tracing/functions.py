@@ -38,9 +38,10 @@ class Statement(NamedTuple):
 
 
 class TracedFunctions:
-    """The `Functions` of a statement. Their data is the statement's arrays, then `constants`.
+    """A statement's functions, in the user's units.
 
-    They keep no reference to the statement, so whatever it closes over can be freed.
+    Their data is its arrays, then `constants`. They keep no reference to the statement, so whatever
+    it closes over can be freed.
     """
 
     rounds_kinks = False
@@ -69,6 +70,7 @@ class TracedFunctions:
         self.n_ineq, self.n_eq = self.ineq_layout.size, self.eq_layout.size
 
         self.grids = tuple((c.lower.size, c.resolution) for c in statement.semi_infinite)
+        """For each semi-infinite constraint, the dimensions of t and the points on an axis."""
         self._profiles = [
             Program(
                 partial(self._call_profile, skeleton, which),
@@ -119,6 +121,7 @@ class TracedFunctions:
 
     @property
     def has_forward(self) -> bool:
+        """Whether forward mode works on `values`. Reverse mode always does."""
         return all(part.has_forward for part in self.parts.all)
 
     @property
@@ -170,6 +173,7 @@ class TracedFunctions:
         return next(filter(None, names), None)
 
     def evaluation(self, function: Callable, *static: Hashable) -> Callable:
+        """`function(*static, ...)`, which calls these functions, traced once and marked."""
         if (key := (function, *static)) not in self._evaluations:
             # NumPy functions, which `scipy_method` wraps, leave XLA nothing to compile.
             is_numpy = holds_mark(HOST_CALL, self._finite.jaxpr)
@@ -178,9 +182,11 @@ class TracedFunctions:
         return self._evaluations[key]
 
     def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
+        """f, and the rows: g, each semi-infinite constraint at its nodes, then h."""
         return self.evaluation(self._stacked_values)(x, data, nodes)
 
     def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
+        """The components of one semi-infinite constraint, at a point t of the unit cube."""
         return self.parts.profiles[which]((x, t), data)[0].ravel()
 
     def t_of(self, which: int, data: Any, unit: Array) -> Array:

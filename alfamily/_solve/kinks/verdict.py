@@ -29,9 +29,7 @@ def watch(
     if attempt.jumps is not None:
         jumps = Jumps(point.x, slope, attempt.jumps.at(point, here))
         is_met = may_end & (jumps.score >= MOST_JUMPS)
-    elif (
-        context.kinks and context.method.has_inner_solver
-    ):  # which ends right on any kink that it meets
+    elif context.kinks and context.method.has_inner_solver:  # which ends right on a kink
         wanted, allowed = may_end & (attempt.counters.steps > 1), kkt.targets.stationarity
         is_met = is_near_a_kink(context, attempt.settings.problem(context), point, allowed, wanted)
     else:

@@ -18,7 +18,7 @@ from jax import Array
 from ..._problem.arrays import joined
 from ..._problem.layout import namespace
 from ..._problem.loops import fori_loop
-from ..._problem.problem import Functions, Point, Problem
+from ..._problem.problem import Point, Problem
 from ..._problem.tracing.functions import TracedFunctions
 from ..context import Context
 from ..termination.outcome import Outcome
@@ -59,7 +59,7 @@ def search(context: Context, x: Array) -> tuple[Peaks, ...]:
     return problem.functions.evaluation(_search, problem.functions)(x, problem.data)
 
 
-def _search(functions: Functions, x: Array, data: Any) -> tuple[Peaks, ...]:
+def _search(functions: TracedFunctions, x: Array, data: Any) -> tuple[Peaks, ...]:
     return tuple(
         find_peaks(
             partial(functions.profile, which, x, data),
@@ -81,7 +81,7 @@ def worst(peaks: tuple[Peaks, ...], like: Array) -> Array:
     return jnp.max(joined(jnp.zeros(1, like.dtype), *(p.height.ravel() for p in peaks)))
 
 
-def blocks(functions: Functions, nodes: tuple[Array, ...]) -> Iterator[slice]:
+def blocks(functions: TracedFunctions, nodes: tuple[Array, ...]) -> Iterator[slice]:
     """Where each constraint's rows are."""
     start = functions.n_ineq
     for own in nodes:
@@ -173,26 +173,10 @@ def _gather_at_peaks(nodes: Array, y: Array, peaks: Peaks) -> tuple[Array, Array
 class _Following:
     """Functions whose nodes stay on their peaks as x and the data change."""
 
-    functions: Functions
+    functions: TracedFunctions
 
-    @property
-    def n_ineq(self) -> int:
-        return self.functions.n_ineq
-
-    @property
-    def n_eq(self) -> int:
-        return self.functions.n_eq
-
-    @property
-    def has_forward(self) -> bool:
-        return self.functions.has_forward
-
-    @property
-    def has_second(self) -> bool:
-        return self.functions.has_second
-
-    def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
-        return self.functions.profile(which, x, data, t)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.functions, name)
 
     def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
         def follow(which: int, component: Array, t: Array) -> Array:
