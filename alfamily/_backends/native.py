@@ -64,15 +64,14 @@ def compiled(
         return algorithm.context(inputs).problem.values(x), algorithm.functions.aux(x, inputs.data)
 
     example, most = jax.tree.map(_shape_of, example), MOST_OPERATIONS[is_batch]
-    native = NativeFunction(
+    return NativeFunction(
         function,
         (example, algorithm.packing(example).blank(), Slice().as_array()),
         algorithm.functions.dtype,
         most,
         drops_foreign_zeros=not multiplies_by_zero(values, (example,), most),
+        in_lanes=is_batch,
     )
-    native.prepare(in_lanes=is_batch)
-    return native
 
 
 def advance_of(algorithm: Algorithm, example: Inputs, is_batch: bool) -> NativeFunction:

@@ -176,28 +176,14 @@ def penalty(
     check_surroundings(state, own, by_index=ineq_index is not None or eq_index is not None)
     constraints, control = own.constraints, own.control
     dtype, split = control.multipliers.dtype, constraints.ineq.size
+    method = constraints.method
     kinds = (
-        (
-            "ineq",
-            ineq,
-            ineq_proxy,
-            ineq_index,
-            constraints.ineq,
-            slice(split),
-            constraints.method.inequality_term,
-        ),
-        (
-            "eq",
-            eq,
-            eq_proxy,
-            eq_index,
-            constraints.eq,
-            slice(split, None),
-            constraints.method.equality_term,
-        ),
+        ("ineq", ineq, ineq_proxy, ineq_index, constraints.ineq, slice(split)),
+        ("eq", eq, eq_proxy, eq_index, constraints.eq, slice(split, None)),
     )
     total = jnp.zeros((), dtype)
-    for name, given, proxy, index, layout, part, term in kinds:
+    for name, given, proxy, index, layout, part in kinds:
+        term = method.inequality_term if name == "ineq" else method.equality_term
         values, rows = _values.read(name, given, index, layout, dtype)
         if proxy is not None:
             stand_in, _ = _values.read(f"{name}_proxy", proxy, index, layout, dtype)
@@ -215,9 +201,11 @@ def multipliers(state: optax.OptState) -> TrainingMultipliers:
     """The multipliers, as `.ineq` and `.eq`, each shaped like its example values."""
     own = _own_state(state)
     constraints, flat = own.constraints, own.control.multipliers
-    split = constraints.ineq.size
+    ineq, eq = constraints.ineq, constraints.eq
+    none = jnp.zeros(0, flat.dtype)  # JAX 0.10 cannot take an empty slice of an array on a mesh
     return TrainingMultipliers(
-        constraints.ineq.unflatten(flat[:split]), constraints.eq.unflatten(flat[split:])
+        ineq.unflatten(flat[: ineq.size] if ineq.size else none),
+        eq.unflatten(flat[ineq.size :] if eq.size else none),
     )
 
 

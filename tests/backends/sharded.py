@@ -123,3 +123,10 @@ def training():
     given = optimizer.init(jnp.zeros(2)), jnp.linspace(-1, 1, 8), 3 * jnp.arange(8)
     for found in on_the_mesh(step, *given, specs=(SHARED, SPLIT, SPLIT), results=(SPLIT, SHARED)):
         jax.tree.map(partial(assert_allclose, rtol=1e-5), found, step(*given))
+
+
+def multipliers_outside_the_mesh():
+    optimizer = al.training.constrained(optax.sgd(0.1), ineq=jnp.zeros(3))
+    state = jax.device_put(optimizer.init(jnp.zeros(2)), jax.NamedSharding(MESH, SHARED))
+    found = al.training.multipliers(state)
+    assert found.ineq.shape == (3,) and found.eq is None

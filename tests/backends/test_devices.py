@@ -73,7 +73,7 @@ def test_a_multistart_and_the_matrix_free_path_lower_for_cuda():
 @pytest.mark.parametrize(
     "checks",
     [
-        "layers(), second_derivatives(), training()",
+        "layers(), second_derivatives(), training(), multipliers_outside_the_mesh()",
         "kinks_and_sweeps(), one_problem_for_all_devices()",
         "shared_data_without_second_derivatives(), a_solver_made_outside()",
     ],

@@ -65,8 +65,10 @@ CASES = {name: FUNCTIONS[name] for name in FUNCTIONS.keys() - {"complex", "solve
 }
 
 
-def native(function, *example, most=100_000):
-    return NativeFunction(function, example, example[0].dtype, most, drops_foreign_zeros=True)
+def native(function, *example, most=100_000, in_lanes=True):
+    made = NativeFunction(function, example, example[0].dtype, most, True, in_lanes)
+    made.keep_for_good()  # JAX returns before a call has ended
+    return made
 
 
 @pytest.mark.parametrize("name", sorted(CASES))
@@ -81,7 +83,8 @@ def test_it_agrees_with_xla(name, dtype):
         assert_allclose(ours, theirs, rtol=max(close, own) if own else 0, atol=close, strict=True)
 
     jax.tree.map(check, jax.jit(jax.vmap(function))(*rows), expected)
-    jax.tree.map(check, jax.jit(function)(*first), jax.tree.map(lambda a: a[0], expected))
+    alone = native(CASES[name], *first, in_lanes=False)
+    jax.tree.map(check, jax.jit(alone)(*first), jax.tree.map(lambda a: a[0], expected))
 
 
 def test_every_operation_on_the_tested_list_is_among_those_cases():

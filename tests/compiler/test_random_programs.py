@@ -101,7 +101,7 @@ def test_numpy_and_native_code(program):
             return only(traced, places)(*(given.get(k, a) for k, a in enumerate(others)))
 
         example = ({k: a[..., 0] for k, a in taken.items()},)
-        return NativeFunction(marked(FOREIGN, of_taken), example, np.dtype("f"), 10**6, False)
+        return NativeFunction(marked(FOREIGN, of_taken), example, np.dtype("f"), 10**6, False, True)
 
     def is_accepted(place):
         try:
@@ -112,7 +112,8 @@ def test_numpy_and_native_code(program):
 
     accepted = list(filter(is_accepted, places))
     assert len(accepted) > len(places) / 10
-    found = jax.jit(jax.vmap(native(accepted), -1, -1))(taken)
+    function = native(accepted)
+    found = jax.block_until_ready(jax.jit(jax.vmap(function, -1, -1))(taken))
     assert_alike(found, [expected[k] for k in accepted], traced, accepted)
 
 

@@ -7,7 +7,7 @@ by number (`translation`, `graph`), ordered (`schedule`), and compiled by LLVM (
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.core
@@ -31,17 +31,12 @@ MOST_LANES = 8  # the more there are, the longer each waits for the slowest
 _TRUTH = np.dtype(np.int32)  # how a truth value crosses
 
 
-class _Handler(NamedTuple):
-    code: machine.Code
-    memory: int
-
-
 class NativeFunction:
-    """Making or preparing one raises `Unsuited`, if it cannot be compiled this way.
+    """Making one raises `Unsuited`, if it cannot be compiled this way.
 
     Zero times anything counts as zero. Inside a call that is marked `FOREIGN`, that needs
-    `drops_foreign_zeros`. `dtype` is that of most of its numbers.
-    The machine code is freed with this object.
+    `drops_foreign_zeros`. `dtype` is that of most of its numbers. `in_lanes` suits a call under
+    `vmap`. The machine code is freed with this object, which must outlive every call.
     """
 
     def __init__(
@@ -51,30 +46,26 @@ class NativeFunction:
         dtype: np.dtype,
         most_operations: int,
         drops_foreign_zeros: bool,
+        in_lanes: bool,
     ) -> None:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-        self._structure, self._dtype = jax.tree.structure(shapes), dtype
+        self._structure = jax.tree.structure(shapes)
         self._given = [aval(v) for v in program.jaxpr.invars]
         self._returned = [aval(v) for v in program.jaxpr.outvars]
-        self.width = min(MOST_LANES, machine.register_bytes() // dtype.itemsize)
+        self.width = min(MOST_LANES, machine.register_bytes() // dtype.itemsize) if in_lanes else 1
         graph = Graph(most_operations)
         with np.errstate(all="ignore"):
-            self._arguments, inputs = _inputs(graph, program)
+            arguments, inputs = _inputs(graph, program)
             found = Translation(graph, drops_foreign_zeros).run(program, inputs)
-            self._results = [_port(graph, v) for v in program.jaxpr.outvars]
-            pairs = zip(flat(self._results), flat(found), strict=True)
-            results = [Assign(port, graph.convert(value, port.dtype)) for port, value in pairs]
-        self._schedule = Schedule(graph, results)
-        self._codes: dict[int, _Handler] = {}
-        self._is_permanent = False
-
-    def prepare(self, in_lanes: bool) -> None:
-        """Make the code now, and not when a call is first lowered."""
-        self._code(self.width if in_lanes else 1)
+            results = [_port(graph, v) for v in program.jaxpr.outvars]
+            pairs = zip(flat(results), flat(found), strict=True)
+            assigned = [Assign(port, graph.convert(value, port.dtype)) for port, value in pairs]
+        schedule, instructions = Schedule(graph, assigned), Instructions(self.width, dtype.itemsize)
+        self._code, self._memory = _compiled(schedule, arguments, results, instructions)
 
     def keep_for_good(self) -> None:
         """For calls in a program that may outlive this object. XLA does not tell when one goes."""
-        self._is_permanent = True
+        self._code.keep_for_good()
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = zip(jax.tree.leaves(arguments), self._given, strict=True)
@@ -93,33 +84,27 @@ class NativeFunction:
         wanted = [shape for shape in shapes if shape.size]
         found: Any = iter(())
         if wanted:
-            code, size = self._code(1 if rows == 1 else self.width)
-            if self._is_permanent:
-                code.keep_for_good()
-            memory = jax.ShapeDtypeStruct((size + ALIGNMENT,), np.uint8)
+            memory = jax.ShapeDtypeStruct((self._memory + ALIGNMENT,), np.uint8)
             given = [a.astype(_crossing(a.dtype)) for a in arrays if a.size]
-            found = iter(jax.ffi.ffi_call(code.name, [*wanted, memory])(*given))
+            found = iter(jax.ffi.ffi_call(self._code.name, [*wanted, memory])(*given))
         return [
             next(found).astype(like.dtype) if shape.size else jnp.zeros(shape.shape, like.dtype)
             for shape, like in zip(shapes, self._returned, strict=True)
         ]
 
-    def _code(self, width: int) -> _Handler:
-        if width not in self._codes:
-            instructions = Instructions(width, self._dtype.itemsize)
-            sides = [
-                [list(port.flat) for port in side if port.size]
-                for side in (self._arguments, self._results)
-            ]
-            listing = Listing(self._schedule, sides[0] + sides[1], instructions)
-            arguments, results = (
-                [Port(listing.offsets[port[0]], len(port), port[0].dtype.itemsize) for port in side]
-                for side in sides
-            )
-            text = handler(arguments, results, width) + listing.text
-            code = machine.compile_handler(text, instructions.from_libm)
-            self._codes[width] = _Handler(code, listing.memory)
-        return self._codes[width]
+
+def _compiled(
+    schedule: Schedule, arguments: list, results: list, instructions: Instructions
+) -> tuple[machine.Code, int]:
+    """The code, and the bytes that it works in."""
+    sides = [[list(port.flat) for port in side if port.size] for side in (arguments, results)]
+    listing = Listing(schedule, sides[0] + sides[1], instructions)
+    given, returned = (
+        [Port(listing.offsets[port[0]], len(port), port[0].dtype.itemsize) for port in side]
+        for side in sides
+    )
+    text = handler(given, returned, instructions.width) + listing.text
+    return machine.compile_handler(text, instructions.from_libm), listing.memory
 
 
 def _row_count(arrays: Sequence) -> int:
@@ -140,7 +125,7 @@ def _as_more_rows(arrays: Sequence[Array], axes: Sequence, function: NativeFunct
     return [a.reshape(size, rows, a.shape[1]) for a in found], [0] * len(found)
 
 
-# Only when it is lowered does a call know whether a `vmap` is around it, and so which code to make.
+# Under `vmap`, a call takes more rows.
 _call_p = Primitive("alfamily_native_call")
 _call_p.multiple_results = True
 _call_p.def_impl(lambda *arrays, function: function.on_rows(*arrays))

@@ -14,6 +14,7 @@ DECAY = 0.5  # IPOPT has 1/3. Here a failed factorisation costs a whole iteratio
 DECAY_GAIN = 0.6  # the decay quickens while all goes well, to reach Newton's own step soon
 NEGLIGIBLE_DELTA = 1e-14  # rounding, beside a scaled Hessian
 LEAST_SHARE = 1e-3  # so that a variable with no curvature still gets some
+ALIKE = 0.25  # shares above this are made equal, so that a step keeps a problem's symmetries
 
 
 class InertiaCorrection(Struct):
@@ -29,6 +30,7 @@ class InertiaCorrection(Struct):
     def diagonal(self, curvatures: Array) -> Array:
         """Each variable's share of δ. One sharply curved variable must not freeze the others."""
         shares = jnp.sqrt(curvatures / largest(curvatures))
+        shares = jnp.where(shares < ALIKE, shares, 1)
         return self.delta * jnp.where(largest(curvatures) > 0, jnp.maximum(shares, LEAST_SHARE), 1)
 
     def raised(self, hessian_size: Array) -> "InertiaCorrection":
