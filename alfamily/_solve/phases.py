@@ -35,8 +35,6 @@ from .step import step
 from .termination.outcome import Outcome
 from .termination.verdict import verdict
 
-MOST_SHRINKAGE = 64  # of a variable's unit in one restart: near an answer at zero all looks small
-
 
 class Record(NamedTuple):
     """What a solve keeps from attempt to attempt. The steps never touch it."""
@@ -103,9 +101,8 @@ def _scale_variables(
 ) -> State:
     restart, box = record.restart, context.problem.box
     # New nodes restart at the same answer again and again, so with nodes no unit may shrink.
-    least = jnp.minimum(record.sizes.lengths, 1) / (1 if restart.nodes else MOST_SHRINKAGE)
-    least = jnp.where(restart.attempts == 0, 0, least)
-    sizes = units.sizes_at_start(box, attempt.point, here, restart.distance, least)
+    least = select(bool(restart.nodes) & (restart.attempts > 0), record.sizes.lengths, 0)
+    sizes = units.sizes_at_start(box, attempt.point, here, restart.distance, jnp.minimum(least, 1))
     nearby = Point(units.nearby(box, sizes, restart.distance), attempt.point.y)
     attempt = replace(attempt, phase=jnp.int32(Phase.SCALE_FUNCTIONS), point=nearby)
     return State(attempt, record._replace(sizes=sizes))

@@ -69,7 +69,7 @@ def test_the_best_slack_minimises_the_merit_function():
 
 def test_a_trial_stays_inside_and_goes_down():
     trial = line_search.try_step(Merit(PROBLEM, SUB, AT, HERE), NEWTON, jnp.asarray(0.5))
-    new = line_search.advance(PROBLEM, SUB, AT, trial)
+    new = line_search.advance(PROBLEM, SUB.barrier, AT, trial)
     assert trial.decreases(0) and all((a > 0).all() for a in (new.x, new.slack, new.y[:1], new.z))
 
 

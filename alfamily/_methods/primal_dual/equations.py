@@ -52,22 +52,16 @@ def padded(problem: Problem, on_inequalities: Array) -> Array:
     return joined(on_inequalities, jnp.zeros(problem.n_eq, on_inequalities.dtype))
 
 
-def slack_residual(problem: Problem, rows: Array, slack: Array) -> Array:
-    """c + s. For an inequality far from its limit this is mere rounding, and counts as zero."""
-    slack = padded(problem, slack)
-    return jnp.where(jnp.abs(rows + slack) < 4 * epsilon(rows) * slack, 0, rows + slack)
-
-
 def error(problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -> Array:
     """How far the equations are from holding."""
     box, y_ineq = problem.box, at.y[: problem.n_ineq]
     dual = here.gradient + here.vjp(at.y) - jnp.sum(box.inward * at.z, axis=0)
-    primal = slack_residual(problem, here.rows, at.slack) - sub.sigma * (at.y - sub.estimate)
+    primal = here.rows + padded(problem, at.slack) - sub.sigma * (at.y - sub.estimate)
     centring = jnp.where(box.finite, at.z * box.gaps(at.x) - sub.barrier, 0)
     in_multipliers = largest(
         jnp.where(box.fixed, 0, dual), centring, at.slack * y_ineq - sub.barrier
     )
-    unit = jnp.maximum(jnp.maximum(1, sub.barrier / USUAL_BARRIER), largest(at.y) / 100)
+    unit = jnp.maximum(1, sub.barrier / USUAL_BARRIER)
     return jnp.maximum(in_multipliers / unit, largest(primal))
 
 
@@ -126,7 +120,7 @@ class Merit:
 
     def __init__(self, problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -> None:
         self.problem, self.sub, self.at, self.here = problem, sub, at, here
-        self.residual = slack_residual(problem, here.rows, at.slack)
+        self.residual = here.rows + padded(problem, at.slack)
         self.multipliers = sub.estimate + self.residual / sub.sigma
 
     def without_penalty(self, y: Array) -> "Merit":
@@ -137,7 +131,7 @@ class Merit:
 
     def change(self, x: Array, slack: Array, objective: Array, rows: Array) -> Array:
         box, sub = self.problem.box, self.sub
-        moved = slack_residual(self.problem, rows, slack) - self.residual
+        moved = rows + padded(self.problem, slack) - self.residual
         gaps, old_gaps = box.gaps(x), box.gaps(self.at.x)
         barrier = LINEAR_DAMPING * jnp.sum(gaps - old_gaps) - jnp.sum(
             jnp.log(slack / self.at.slack)

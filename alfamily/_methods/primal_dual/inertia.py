@@ -1,4 +1,4 @@
-"""δ, the shift on the Hessian's diagonal that makes it positive definite and tames long steps."""
+"""The inertia correction δ, which makes the Hessian positive definite and shortens long steps."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +20,7 @@ ALIKE = 0.25  # shares above this are made equal, so that a step keeps a problem
 class InertiaCorrection(Struct):
     delta: Array
     sufficient: Array
-    """The last positive shift that gave a positive definite matrix, or zero."""
+    """The last positive δ that gave a positive definite matrix, or zero."""
     decay: Array
 
     @staticmethod
@@ -35,10 +35,8 @@ class InertiaCorrection(Struct):
 
     def raised(self, hessian_size: Array) -> "InertiaCorrection":
         """After a matrix that was not positive definite."""
-        known = jnp.where(
-            self.delta < self.sufficient / 20, self.sufficient / GROWTH, self.sufficient
-        )
-        guess = jnp.where(known > 0, known, LEAST_FIRST_DELTA + FIRST_DELTA * hessian_size)
+        first = LEAST_FIRST_DELTA + FIRST_DELTA * hessian_size
+        guess = jnp.where(self.sufficient > 0, self.sufficient, first)
         delta = jnp.maximum(GROWTH * self.delta, guess)
         return InertiaCorrection(delta, self.sufficient, scalar(DECAY, delta))
 

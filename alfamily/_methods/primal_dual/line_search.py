@@ -12,14 +12,12 @@ from jax import Array
 from ..._inner.interface import ARMIJO
 from ..._problem.arrays import epsilon, finite_or_zero, joined, largest
 from ..._problem.problem import Problem
-from .equations import Merit, Newton, Subproblem, Variables, best_slack, slack_residual
+from .equations import Merit, Newton, Variables, best_slack, padded
 
 TO_BOUNDARY = 0.99  # the least fraction to the boundary: IPOPT's `tau_min`
 LONGEST_MOVE = 10.0  # times the size of x; a flat model would send x far beyond its range
 LARGEST_CORRECTION = 1.0  # beside its step; a larger one is not of second order
-SHORTENING = (0.25, 0.5)  # safeguards the interpolated factor on a step that failed
 HARDLY = 1e3  # units in the last place: a move so small that f cannot truly change much
-OFF_CENTRE = 1e10  # the largest factor between a multiplier and μ/slack: IPOPT's `kappa_sigma`
 
 
 class Trial(NamedTuple):
@@ -45,11 +43,6 @@ class Trial(NamedTuple):
     def decreases(self, nonmonotone_slack: Array | float) -> Array:
         sufficient = self.merit_change <= nonmonotone_slack + ARMIJO * self.length * self.slope
         return sufficient & jnp.isfinite(self.merit_change)
-
-    def shortening(self) -> Array:
-        """The factor on a failed step that minimises the parabola through what is known."""
-        vertex = 0.5 / (1 - self.achieved)
-        return jnp.where(vertex > SHORTENING[0], jnp.minimum(vertex, SHORTENING[1]), SHORTENING[0])
 
 
 def longest_step(barrier: Array, *pairs: tuple[Array, Array]) -> Array:
@@ -98,7 +91,7 @@ def try_step(merit: Merit, newton: Newton, step_length: Array) -> Trial:
         length=part * length,
         slope=merit.slope(direction),
         merit_change=merit.change(x, slack, objective, rows),
-        infeasibility=largest(slack_residual(problem, rows, slack)),
+        infeasibility=largest(rows + padded(problem, slack)),
         objective=objective,
         rows=rows,
         to_boundary=to_boundary,
@@ -118,18 +111,11 @@ def shows_noise(merit: Merit, trial: Trial) -> Array:
     return is_near & is_small & (trial.merit_change > jnp.abs(trial.slope)) & (trial.length < 1)
 
 
-def advance(problem: Problem, sub: Subproblem, at: Variables, trial: Trial) -> Variables:
+def advance(problem: Problem, barrier: Array, at: Variables, trial: Trial) -> Variables:
     """The next iterate. The multipliers that must stay positive take a step of their own."""
     n_ineq, box = problem.n_ineq, problem.box
     positive = (jnp.where(box.finite, at.z, 1), trial.dz), (at.y[:n_ineq], trial.dy[:n_ineq])
-    own_length = jnp.minimum(1, longest_step(sub.barrier, *positive))
+    own_length = jnp.minimum(1, longest_step(barrier, *positive))
     length = jnp.where(trial.length > 0, jnp.minimum(trial.length, 1), 1)
-
-    def near_centre(multiplier: Array, slack: Array) -> Array:
-        central = sub.barrier / slack
-        return jnp.clip(multiplier, central * (1 / OFF_CENTRE), central * OFF_CENTRE)
-
     y = at.y + jnp.where(problem.is_ineq, own_length, length) * trial.dy
-    y = joined(near_centre(y[:n_ineq], trial.slack), y[n_ineq:])
-    z = jnp.where(box.finite, near_centre(at.z + own_length * trial.dz, box.gaps(trial.x)), 0)
-    return Variables(trial.x, trial.slack, y, z)
+    return Variables(trial.x, trial.slack, y, at.z + own_length * trial.dz)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.interface import Derivatives
-from ..._problem.arrays import all_finite, epsilon, joined, largest, scalar, select
+from ..._problem.arrays import all_finite, joined, largest, scalar, select
 from ..._problem.counts import Counts
 from ..._problem.options import require_positive
 from ..._problem.problem import Point, Problem
@@ -22,7 +22,7 @@ FIRST_SLACK = 1e-2  # IPOPT's `slack_bound_push`
 LARGEST_FIRST_MULTIPLIER = 0.1  # μ/slack would be huge for a violated inequality
 MEMORY = 0.5  # the part of each decrease in the merit function that later steps may give back
 NOISE_MARGIN = 4.0  # times one sample of the noise, which may be a small one
-DIVERGING = 10.0  # a rise in infeasibility by this factor shows that the penalty is too weak
+SHORTENING = 0.25  # of a step that failed; interpolating the merit function does no better
 SHORTEST_STEP = 1e-9  # below this only the multipliers move
 LARGEST_DELTA = 1e20  # IPOPT's `max_hessian_perturbation`
 
@@ -39,7 +39,6 @@ class PrimalDualState(Struct):
     """The rounding error inside the functions, as far as the trials have shown it."""
     last_infeasibility: Array
     """The infeasibility when the last subproblem was solved."""
-    worst_infeasibility: Array
     previous_x: Array
     is_flat: Array
     """Whether the last step could gain no more than rounding."""
@@ -95,7 +94,6 @@ class PrimalDual(Method[PrimalDualState]):
             nonmonotone_slack=scalar(0, x),
             noise=scalar(0, x),
             last_infeasibility=scalar(jnp.inf, x),
-            worst_infeasibility=jnp.maximum(1, largest(problem.violations(start.rows))),
             previous_x=x,
             is_flat=jnp.asarray(False),
             is_retry=jnp.asarray(False),
@@ -106,7 +104,7 @@ class PrimalDual(Method[PrimalDualState]):
         self, problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
     ) -> tuple[PrimalDualState, Report]:
         at = state.at
-        state, exhausted = tighten(problem, state, here, targets)
+        state = tighten(problem, state, here, targets)
         curvatures = here.hessian_row_norms()
         newton = equations.newton(
             problem, state.subproblem, at, here, state.inertia.diagonal(curvatures)
@@ -123,13 +121,12 @@ class PrimalDual(Method[PrimalDualState]):
             is_rejected = is_definite & ~is_accepted
             is_in_funnel, funnel = state.funnel.accepts(merit, newton.direction, trial, is_rejected)
             state, is_accepted = replace(state, funnel=funnel), is_accepted | is_in_funnel
-        is_accepted &= trial.infeasibility <= DIVERGING**2 * state.worst_infeasibility
         is_accepted |= is_definite & (state.step_length == 0)
         curvature = here.if_wanted(
             lambda: state.step_length < 1, lambda: curvature_along(here, newton.direction.x)
         )
         accepted = accept(merit, state, trial, curvature, rounding)
-        retried = retry(state, trial, is_definite, largest(curvatures))
+        retried = retry(state, is_definite, largest(curvatures))
         retried = select(is_definite & shows_noise(merit, trial), past_noise(state, trial), retried)
         new = select(is_accepted, accepted, retried)
         new = reset_penalty(problem, new, largest(merit.residual))
@@ -139,7 +136,7 @@ class PrimalDual(Method[PrimalDualState]):
         halfway = replace(
             state, at=replace(at, x=(at.x + state.previous_x) / 2), is_retry=jnp.asarray(True)
         )
-        stalled = exhausted | ~(state.inertia.delta < LARGEST_DELTA)
+        stalled = ~(state.inertia.delta < LARGEST_DELTA)
         report = Report(is_accepted | ~is_defined, stalled, Counts.of(values=2))
         return select(is_defined, new, halfway), report
 
@@ -159,18 +156,14 @@ def first_variables(problem: Problem, start: Start, barrier: Array) -> Variables
 
 def tighten(
     problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
-) -> tuple[PrimalDualState, Array]:
-    """If the subproblem is solved, take y as the estimate and lower μ and σ.
-
-    Also tells whether the penalty needed to rise but could not, and the multipliers gain no more.
-    """
+) -> PrimalDualState:
+    """If the subproblem is solved, take y as the estimate and lower μ and σ."""
     sub, at = state.subproblem, state.at
-    residual = equations.slack_residual(problem, here.rows, at.slack)
+    residual = here.rows + equations.padded(problem, at.slack)
     infeasibility = largest(residual)
     error = equations.error(problem, sub, at, here)
     terms = largest(here.gradient, at.y)
-    is_solved = schedule.is_solved(sub, error, infeasibility)
-    is_solved = (is_solved | state.is_flat) & ~state.is_retry
+    is_solved = (schedule.is_solved(sub, error) | state.is_flat) & ~state.is_retry
 
     keeps_up = state.is_flat | (infeasibility <= schedule.SOLVED_WITHIN * sub.barrier)
     barrier = schedule.lower_barrier(sub.barrier, keeps_up, targets)
@@ -190,40 +183,30 @@ def tighten(
         last_infeasibility=infeasibility,
         nonmonotone_slack=scalar(0, barrier),
     )
-    exhausted = is_solved & is_slow & (sub.sigma <= schedule.least_sigma(barrier))
-    exhausted &= infeasibility > schedule.LEAST_FALL * state.last_infeasibility
-    return select(is_solved, tighter, state), exhausted
+    return select(is_solved, tighter, state)
 
 
 def accept(
     merit: Merit, state: PrimalDualState, trial: Trial, curvature: Array, rounding: Array
 ) -> PrimalDualState:
-    problem, sub, x = merit.problem, state.subproblem, state.at.x
-    is_tiny = jnp.all(jnp.abs(trial.x - x) <= 10 * epsilon(x) * jnp.abs(x)) & (
-        trial.length >= jnp.minimum(state.step_length, 1)
-    )
-    is_flat = is_tiny | (jnp.abs(trial.slope) <= rounding / 10)
+    problem, sub = merit.problem, state.subproblem
+    is_flat = jnp.abs(trial.slope) <= rounding / 10
     # A merit function that is straight along the whole step may well fall for ever.
     is_straight = ~is_flat & (state.step_length >= 1) & (jnp.abs(trial.achieved - 1) < 1e-3)
-    is_diverging = trial.infeasibility > DIVERGING * state.worst_infeasibility
-    sigma = jnp.where(is_diverging, schedule.higher_penalty(sub.sigma), sub.sigma)
     barrier = many_rows.unjammed_barrier(merit, trial) if problem.has_many_rows else sub.barrier
     return replace(
         state,
-        at=advance(problem, sub, state.at, trial),
-        subproblem=Subproblem(sub.estimate, sigma, barrier),
+        at=advance(problem, sub.barrier, state.at, trial),
+        subproblem=replace(sub, barrier=barrier),
         inertia=state.inertia.after_step(
             state.step_length < 1, (curvature + state.inertia.delta) / trial.length
         ),
         step_length=jnp.where(is_straight, 10 * jnp.maximum(trial.length, 0.1), 1),
         nonmonotone_slack=jnp.where(
-            is_diverging | is_flat,
-            0,
-            MEMORY * jnp.maximum(0, state.nonmonotone_slack - trial.merit_change),
+            is_flat, 0, MEMORY * jnp.maximum(0, state.nonmonotone_slack - trial.merit_change)
         ),
-        worst_infeasibility=jnp.where(is_diverging, trial.infeasibility, state.worst_infeasibility),
         noise=jnp.where(jnp.abs(trial.slope) < state.noise, MEMORY * state.noise, 0),
-        previous_x=x,
+        previous_x=state.at.x,
         is_flat=is_flat,
         is_retry=jnp.asarray(False),
     )
@@ -248,11 +231,9 @@ def reset_penalty(
     return select(funnel.needs_reset(sub, state.inertia.delta, infeasibility), reset, state)
 
 
-def retry(
-    state: PrimalDualState, trial: Trial, is_definite: Array, hessian_size: Array
-) -> PrimalDualState:
-    """Stay, and take a shorter step next, or a larger shift if the matrix was not definite."""
-    shorter = jnp.where(state.step_length > 1, 1, state.step_length * trial.shortening())
+def retry(state: PrimalDualState, is_definite: Array, hessian_size: Array) -> PrimalDualState:
+    """Stay, and take a shorter step next, or a larger δ if the matrix was not definite."""
+    shorter = jnp.where(state.step_length > 1, 1, SHORTENING * state.step_length)
     raised = state.inertia.raised(hessian_size)
     return replace(
         state,

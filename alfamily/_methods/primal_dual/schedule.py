@@ -8,19 +8,16 @@ from ..interface import Targets
 from .equations import USUAL_BARRIER, Subproblem
 
 SOLVED_WITHIN = 10.0  # times μ: IPOPT's `barrier_tol_factor`
-SOLVED_BESIDE_INFEASIBILITY = 0.1  # far from feasible, solving more exactly is wasted
 FADED = 1e-2  # the size of the gradient's terms, relative to the start, that counts as small
 BARRIER_FACTOR = 0.2  # IPOPT's `mu_linear_decrease_factor`
 BARRIER_FACTOR_WHILE_INFEASIBLE = 0.5  # a μ far below the violation jams the steps
 SIGMA_PER_BARRIER = 100.0  # with 1, a random start takes up to twice the steps
 WANTED_FALL = 0.25  # of the infeasibility, from one subproblem to the next, as in PHR
-LEAST_FALL = 0.9  # likewise, that is worth going on for when the penalty is at its limit
 PENALTY_GROWTH = 10.0  # as in PHR
 
 
-def is_solved(sub: Subproblem, error: Array, infeasibility: Array) -> Array:
-    within_barrier = error <= SOLVED_WITHIN * jnp.minimum(sub.barrier, USUAL_BARRIER)
-    return within_barrier | (error <= SOLVED_BESIDE_INFEASIBILITY * jnp.minimum(infeasibility, 1))
+def is_solved(sub: Subproblem, error: Array) -> Array:
+    return error <= SOLVED_WITHIN * jnp.minimum(sub.barrier, USUAL_BARRIER)
 
 
 def lower_barrier(barrier: Array, keeps_up: Array, targets: Targets) -> Array:

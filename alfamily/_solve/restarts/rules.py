@@ -60,9 +60,6 @@ def next_restart(
         restart,
         start=point,
         distance=jnp.clip(found.scaled_violation, WARM, 1),
-        penalty_factor=jnp.where(
-            found.scaled_violation > NEAR, higher_penalty, restart.penalty_factor
-        ),
         steps_to_rescale=restart.steps_to_rescale + restart.steps_to_rescale // 2,
     )
     resume = replace(

@@ -11,7 +11,6 @@ from ..._problem.arrays import by_precision, epsilon, first_code, largest, selec
 from ..._problem.problem import Point, Problem
 from ..attempt import Anchor, Attempt, Best, Ending, Progress
 from ..context import Context
-from ..restarts.restart import STEPS_TO_RESCALE
 from .evidence import is_plateau, violation_slope
 from .kkt_test import Assessment
 
@@ -19,8 +18,6 @@ IDLE_STEPS = 20  # steps with no progress of any kind before an attempt counts a
 RETRIES_AT_A_KINK = 15  # likewise, where a kink may be why every step is cut to nothing
 RUNS_OFF = 30.0  # the growth of x that, with f falling and the violation not, ends an attempt
 OUTWEIGHED = 1e-3  # times the penalty term: a smaller fall in f is not what keeps the violation up
-OUTGROWN = 1e5  # an x so large in an attempt's units has them renewed early
-SOONER = STEPS_TO_RESCALE - 25  # by so many steps, which leaves a first attempt 25
 LAST_TRIES = 2  # idle steps, after which a violation that may be rounding is accepted
 STUCK_STEPS = 4  # steps at a stationary point of the violation before an attempt gives up on it
 DIVERGED = {"double": 1e20, "single": 1e12}  # the first is IPOPT's `diverging_iterates_tol`
@@ -84,7 +81,6 @@ def ending_after(
     is_stalled = report.stalled | (progress.idle >= IDLE_STEPS)
     if context.kinks:
         is_stalled |= (progress.idle > 0) & (progress.retries >= RETRIES_AT_A_KINK)
-    last_step = settings.last_step - jnp.where(largest(x) > OUTGROWN, SOONER, 0)
     reasons = {
         Ending.NOT_FINITE: ~jnp.isfinite(best.violation),
         Ending.RESTORED: settings.restoring & kkt.finite & kkt.feasible,
@@ -95,7 +91,7 @@ def ending_after(
         Ending.DIVERGED: _diverges(problem, attempt, here, kkt, progress.anchor),
         Ending.LEAST_VIOLATION: progress.stuck >= STUCK_STEPS,
         Ending.STALLED: is_stalled,
-        Ending.RESCALE: steps >= last_step,
+        Ending.RESCALE: steps >= settings.last_step,
     }
     return first_code(reasons, Ending.RUNNING)
 
