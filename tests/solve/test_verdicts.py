@@ -173,13 +173,16 @@ def test_seeded_close_fits(dtype):
 
 def test_the_largest_eigenvalue_is_least_where_it_is_tied(dtype):
     """It is at least the mean of the first three diagonal entries, which is 1."""
-    random = np.random.default_rng(2)
-    terms = random.normal(size=(4, 5, 5))
-    terms += terms.transpose(0, 2, 1)
-    terms[:, 0, 0] -= np.trace(terms[:, :3, :3], axis1=1, axis2=2)
-    matrix = lambda x: np.diag([1.0, 1, 1, 0, -2]) + jnp.tensordot(x, terms, 1)
-    found = al.minimize(lambda x: jnp.linalg.eigvalsh(matrix(x))[-1], jnp.ones(4))
-    assert found.success and abs(found.fun - 1) < close(dtype)
+
+    def f(x, terms):
+        return jnp.linalg.eigvalsh(np.diag([1.0, 1, 1, 0, -2]) + jnp.tensordot(x, terms, 1))[-1]
+
+    for seed in range(50):  # about one in twenty lands on an exact tie, where the Hessian is NaN
+        terms = np.random.default_rng(seed).normal(size=(4, 5, 5))
+        terms += terms.transpose(0, 2, 1)
+        terms[:, 0, 0] -= np.trace(terms[:, :3, :3], axis1=1, axis2=2)
+        found = al.minimize(f, jnp.ones(4), args=(terms,), compile="functions")
+        assert found.success and abs(found.fun - 1) < close(dtype), seed
 
 
 def test_an_angle_is_least_where_arccos_has_no_slope(dtype):

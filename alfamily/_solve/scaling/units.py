@@ -37,7 +37,7 @@ def sizes_at_start(
     box: Box, point: Point, here: Derivatives, distance: Array, least: Array
 ) -> Sizes:
     """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
-    lengths = jnp.maximum(variable_sizes(box, point.x, here), least)
+    lengths = jnp.maximum(variable_sizes(box, point.x, here, distance == 1), least)
     x = jnp.where(distance < 1, point.x, box.push_inside(point.x, lengths, BOUND_PUSH))
     slope = here.gradient + here.vjp(point.y)
     return Sizes(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
@@ -80,7 +80,7 @@ def off_the_bounds(box: Box, x: Array, fraction: Array) -> Array:
     return jnp.where(inside, x, box.push_inside(x, length, fraction))
 
 
-def variable_sizes(box: Box, x: Array, here: Derivatives) -> Array:
+def variable_sizes(box: Box, x: Array, here: Derivatives, is_cold: Array) -> Array:
     """The user's unit for each variable, unless the start shows that it is wrong.
 
     A variable is at least as large as its start. It is no larger than its bounds allow, nor than
@@ -92,9 +92,10 @@ def variable_sizes(box: Box, x: Array, here: Derivatives) -> Array:
     in_rows = finite_or_zero(here.column_sizes(weights[:-1]))
     span = 1 / jnp.maximum(in_objective, in_rows)
     together = 1 / jnp.maximum(x.size * in_objective, in_rows) if x.size > CROWD else span
-    # A start of zero says nothing, so a span far above 1 counts, short of what rounding explains.
+    # A cold start of zero says nothing, so a span far above 1 counts, short of what rounding
+    # explains. At an answer the slopes vanish, and every span is huge.
     distant = (together > 1e5) & (span < by_precision(x, double=1e14, single=1e6))
-    distant &= magnitude <= 4 * epsilon(x)
+    distant &= is_cold & (magnitude <= 4 * epsilon(x))
     least = jnp.where(distant, together / 1e3, magnitude)
     sizes = jnp.minimum(jnp.maximum(least, jnp.minimum(span, 1)), box.upper - box.lower)
     is_alike = box.fixed | (sizes >= ALIKE * largest(sizes))
