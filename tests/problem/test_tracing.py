@@ -193,6 +193,14 @@ def test_functions_that_differ_only_in_an_index_or_a_derivative_rule_are_told_ap
         assert_allclose(found.multipliers.lower, factor, atol=1e-6)
 
 
+@pytest.mark.parametrize("function", [jnp.exp, jax.nn.softplus, jax.nn.relu])
+def test_a_rule_put_on_a_function_of_jaxs_is_the_users(function, dtype):
+    for slope in (2.0, 3.0):
+        own = jax.custom_jvp(function)
+        own.defjvps(lambda dx, _value, _x, slope=slope: slope * dx)
+        assert_allclose(al.minimize(own, 2.0, bounds=(1, 3)).multipliers.lower, slope, atol=1e-3)
+
+
 def test_a_callback_reaches_its_own_list_and_is_not_compiled_again():
     def watched(seen):
         def f(x):

@@ -1,7 +1,6 @@
 """Which modes of autodiff a function allows, and how to make up for a lack of reverse mode."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,7 +10,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
-from .walk import aval, callee, every_equation
+from .origin import is_jaxs_own
+from .walk import aval, every_equation
 
 # These have derivatives of every order in both modes. Any other operation is put to the test.
 _PLAIN = frozenset(
@@ -35,11 +35,6 @@ def is_plain(jaxpr: Any) -> bool:
         return name in _PLAIN or is_exact or (name == "custom_jvp_call" and is_jaxs_own(equation))
 
     return all(map(is_known, every_equation(jaxpr)))
-
-
-def is_jaxs_own(call: JaxprEqn) -> bool:
-    source = callee(call).jaxpr.debug_info.func_filename
-    return source is not None and Path(source).is_relative_to(Path(jax.__file__).parent)
 
 
 def is_inexact(array: Any) -> bool:

@@ -11,11 +11,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from .callbacks import Callback
-from .walk import aval, bind, callee, every_equation, once_for_each, walk
+from .origin import CUSTOM_RULES, has_users_rule, is_jaxs_own
+from .walk import aval, bind, callee, once_for_each, walk
 
 RULE_ORDER = 2  # how many derivatives of a custom rule are compared
 SHORT = 256  # bytes, which are kept as they are and not as a digest
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 IsInput = Callable[[JaxprEqn, int], bool]
 
@@ -86,8 +86,9 @@ class _Reader:
 
     def parameters(self, equation: JaxprEqn) -> Hashable:
         name, called = equation.primitive.name, callee(equation)
-        if name in _CUSTOM_RULES:
-            return self.value(called), self.rule(equation)
+        if name in CUSTOM_RULES:
+            source = called.jaxpr.debug_info.func_src_info
+            return self.value(called), source if is_jaxs_own(equation) else self.rule(equation)
         given = equation.params
         if name == "jit":
             given = given | {"jaxpr": _of_jitted(called) or ByIdentity(called)}
@@ -140,9 +141,5 @@ class _Hashed:
 
 @once_for_each
 def _of_jitted(program: Any) -> Hashable | None:
-    """`None` if it holds rules. They can be whole libraries, too slow to trace for a comparison."""
-    return None if _has_custom_rule(program.jaxpr) else _Hashed(_Reader(0).value(program))
-
-
-def _has_custom_rule(jaxpr: Any) -> bool:
-    return any(equation.primitive.name in _CUSTOM_RULES for equation in every_equation(jaxpr))
+    """`None` if it holds a user's rules. They can be whole libraries, too slow to trace again."""
+    return None if has_users_rule(program.jaxpr) else _Hashed(_Reader(0).value(program))

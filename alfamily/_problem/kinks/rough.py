@@ -8,7 +8,8 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from ..._compiler.jaxpr.modes import is_inexact, is_jaxs_own
+from ..._compiler.jaxpr.modes import is_inexact
+from ..._compiler.jaxpr.origin import is_jaxs_own
 from ..._compiler.jaxpr.walk import aval, callee, every_equation
 
 # Each as the user knows it, with its primitives. Saved files hold the bits, so add only at the end.

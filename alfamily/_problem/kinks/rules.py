@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from ..._compiler.jaxpr.forms import is_known
-from ..._compiler.jaxpr.modes import is_jaxs_own
+from ..._compiler.jaxpr.origin import is_jaxs_own
 from ..._compiler.jaxpr.walk import aval, bind, callee
 from . import ranks, tables
 
@@ -170,3 +170,5 @@ _FUNCTIONS: dict[str, Callable[..., Rounded]] = {
     "eigvalsh": partial(_spectrum, -1),
     "_eigh": partial(_spectrum, -1),
 }
+# A `maximum` or a `sqrt` often only guards against a bad argument. These are there to be crossed.
+SELDOM_GUARDS = ("relu", "relu6")

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._compiler.cache import Cache
 from ..._compiler.jaxpr.marks import FOREIGN, HOST_CALL, holds_mark, marked
-from ..._compiler.jaxpr.modes import is_jaxs_own
+from ..._compiler.jaxpr.origin import has_users_rule
 from ..._compiler.jaxpr.varying import Axes, axes_of
 from ..._compiler.jaxpr.walk import every_equation, largest_array, operation_count
 from ..._compiler.native.translation import without_rule
@@ -158,14 +158,8 @@ class TracedFunctions:
         )
 
     @cached_property
-    def has_custom_rule(self) -> bool:
-        """Whether code of the user's runs after the trace, as a derivative's rule."""
-        return any(
-            each.primitive.name == "custom_vjp_call"
-            or (each.primitive.name == "custom_jvp_call" and not is_jaxs_own(each))
-            for program in self._programs
-            for each in every_equation(program.jaxpr)
-        )
+    def has_users_rule(self) -> bool:
+        return any(has_users_rule(program.jaxpr) for program in self._programs)
 
     @cached_property
     def without_native_rule(self) -> str | None:

@@ -36,13 +36,13 @@ def trace(
     if axes := functions.axes_of_values():
         functions = TracedFunctions(*given, constants := [], axes)
     data = [*map(_as_data, arrays), *constants]
-    if is_kept and functions.has_custom_rule:
+    if is_kept and functions.has_users_rule:
         return functions, data
     settings = (jax.sharding.get_abstract_mesh(), *(getattr(jax.config, s) for s in _SETTINGS))
     key = functions.key(), settings
     same = _latest.get(key)
     # An earlier function's derivative rule reads that function's state, which may have changed.
-    if same is None or (same.has_custom_rule and same.key() != key[0]):
+    if same is None or (same.has_users_rule and same.key() != key[0]):
         _latest.put(key, same := functions)
     return same, data
 

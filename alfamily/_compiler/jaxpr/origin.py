@@ -1,0 +1,40 @@
+"""Tell JAX's own functions, whose meaning is known and never changes, from a user's."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.extend.core import JaxprEqn
+
+from .walk import callee, every_equation
+
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_JAX = Path(jax.__file__).parent
+
+
+def is_jaxs_own(call: JaxprEqn) -> bool:
+    """Whether it calls a function of JAX's, with no derivative but the one that JAX gave it."""
+    called = callee(call).jaxpr
+    source = called.debug_info
+    if source.func_filename is None or not Path(source.func_filename).is_relative_to(_JAX):
+        return False
+    if call.primitive.name not in CUSTOM_RULES:
+        return True
+    # A user may put a rule on a function of JAX's that has none, or around one that has.
+    path = Path(source.func_filename).relative_to(_JAX.parent).with_suffix("")
+    original = getattr(sys.modules.get(".".join(path.parts)), source.func_name, None)
+    return isinstance(original, jax.custom_jvp) and not any(
+        callee(each).jaxpr.debug_info.func_src_info == source.func_src_info
+        for each in called.eqns
+        if each.primitive.name in CUSTOM_RULES
+    )
+
+
+def is_users_rule(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in CUSTOM_RULES and not is_jaxs_own(equation)
+
+
+def has_users_rule(jaxpr: Any) -> bool:
+    """Whether code of the user's runs after the trace, as a derivative's rule."""
+    return any(map(is_users_rule, every_equation(jaxpr)))
