@@ -70,10 +70,10 @@ class Algorithm:
         self._kept: dict[Hashable, Any] = {}
         self._weight = 0
 
-    @property
-    def has_long_steps(self) -> bool:
-        """Whether a step's work has no bound. A kernel looks at the clock only between steps."""
-        return self.options.has_inner_solver or not self.options.algebra.has_entries
+    def needs_host(self, max_seconds: float | None) -> bool:
+        """A kernel looks at the clock only between steps, and some steps' work has no bound."""
+        has_long_steps = self.options.has_inner_solver or not self.options.algebra.has_entries
+        return max_seconds is not None and has_long_steps
 
     def context(self, inputs: Inputs, interrupt: Array | Ending = Ending.RUNNING) -> Context:
         inputs, options = jax.lax.stop_gradient(inputs), self.options

@@ -34,7 +34,7 @@ def run(
     """The solution, if `asked.gives_solution`; and otherwise the state. `None` is the start."""
     if not is_outermost():
         _require_compiled(*_TRANSFORMED, compile, clock)
-        is_native = _may_be_native(algorithm, compile) and not is_on_a_mesh(inputs)
+        is_native = why_not_native(algorithm, inputs, compile, is_batch=True) is None  # or a vmap
         solve = partial(run_traced, algorithm, is_native, asked)
         return on_the_callers_mesh(solve, algorithm, copied(inputs), state)
     compile, budget = _settled(algorithm, inputs, compile, clock, is_batch=False)
@@ -52,20 +52,19 @@ def run(
 
 
 def kernel_for(algorithm: Algorithm, inputs: Inputs, compile: str) -> Kernel:
-    reason = obstacle(inputs, compile)
+    reason = why_not_native(algorithm, inputs, compile, is_batch=False)
     return algorithm.kept((Kernel, reason), lambda: Kernel(algorithm, inputs, reason))
 
 
 def solve_batch(
     algorithm: Algorithm, batch: Batch, compile: str, clock: Clock, mesh: Any, progress: bool
 ) -> Any:
-    is_native = _may_be_native(algorithm, compile)
+    is_native = why_not_native(algorithm, batch, compile, is_batch=True, mesh=mesh) is None
     if mesh is not None:
         mesh = with_automatic_axes(mesh)
         _require_compiled("on a mesh", "leave out mesh", compile, clock)
     if not is_outermost():
         _require_compiled(*_TRANSFORMED, compile, clock)
-        is_native &= mesh is not None or not is_on_a_mesh(batch)
         solve = partial(chunks.solve_traced, algorithm, is_native, mesh)
         return on_the_callers_mesh(solve, algorithm, copied(batch))
     batch = batch._replace(own=jax.tree.map(np.asarray, batch.own))
@@ -73,7 +72,6 @@ def solve_batch(
     if mesh is not None:
         chunks.solve_on_mesh(algorithm, is_native, mesh, batch, results)
     elif (solved := _solve_on_host(algorithm, batch, compile, clock, results)) < batch.size:
-        is_native &= is_on_one_cpu(batch.shared.data)
         chunks.solve(algorithm, batch, solved, is_native, results, clock)
     return results.on_device()
 
@@ -105,7 +103,7 @@ def _settled(
     """What `compile` comes to, given the devices and the time limit. If `"auto"`, a budget too."""
     if compile == "auto" and not is_on_one_cpu(inputs.data):
         compile = "all"
-    if compile != "functions" and clock.limit is not None and algorithm.has_long_steps:
+    if compile != "functions" and algorithm.needs_host(clock.limit):
         if compile == "auto":
             return "functions", None
         raise ValueError(
@@ -118,15 +116,18 @@ def _settled(
     return ("auto", budget) if budget.fits_in(clock.limit) else ("functions", None)
 
 
-def obstacle(inputs: Inputs, compile: str) -> str | None:
-    """What, apart from the problem itself, rules native code out."""
+def why_not_native(
+    algorithm: Algorithm, given: Inputs | Batch, compile: str, is_batch: bool, mesh: Any = None
+) -> str | None:
+    """What rules native code out, as far as that is known before it is made."""
     if compile == "xla":
         return 'compile="xla" asks for it'
-    return None if is_on_one_cpu(inputs.data) else "native code runs only on a single CPU device"
-
-
-def _may_be_native(algorithm: Algorithm, compile: str) -> bool:
-    return compile != "xla" and native.obstacle(algorithm, is_batch=True) is None
+    if mesh is None and not is_outermost() and is_on_a_mesh(given):
+        return "native code is not spread over a mesh"
+    data = given.data if isinstance(given, Inputs) else given.shared.data
+    if mesh is None and is_outermost() and not is_on_one_cpu(data):
+        return "native code runs only on a single CPU device"
+    return native.obstacle(algorithm, is_batch)
 
 
 def copied(inputs: Any) -> Any:

@@ -32,7 +32,12 @@ NUMBERS_IN_A_CHUNK, GROUPS_IN_A_CHUNK = 2**19, 256
 
 
 def obstacle(algorithm: Algorithm, is_batch: bool) -> str | None:
-    """What rules native code out, as far as that is known before it is made."""
+    """What about the problem rules native code out, as far as that is known before it is made."""
+    find = partial(_obstacle, algorithm, is_batch)
+    return algorithm.kept((obstacle, is_batch), find, weight=0)
+
+
+def _obstacle(algorithm: Algorithm, is_batch: bool) -> str | None:
     functions, options = algorithm.functions, algorithm.options
     if options.algebra.name != "dense":
         return "native code has only dense linear algebra"

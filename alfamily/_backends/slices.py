@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,7 +72,9 @@ class Slicer:
     """
 
     def __init__(self, kernel: Callable, blank: Packed) -> None:
-        self._kernel, self._blank, self._pace = kernel, jax.device_put(blank), Pace(1, UNLIMITED)
+        self._kernel, self._pace = kernel, Pace(1, UNLIMITED)
+        with jax.core.eval_context():  # it may be made during a trace, and outlives that
+            self._blank = jax.device_put(blank)
         self._placed = functools.cache(lambda *asked: jax.device_put(Slice(*asked).as_array()))
 
     def run(

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .._backends import dispatch, native, sizes
+from .._backends import dispatch, sizes
 from .._backends.algorithm import Algorithm, Inputs
-from .._backends.mesh import is_on_a_mesh
 from .._linalg.choice import MOST_SPARSE_ENTRIES
 from .._linalg.sparse import Sparse
 from .._problem.kinks import rough
@@ -14,7 +13,11 @@ from .configuration import Configuration
 
 
 def description(
-    configuration: Configuration, algorithm: Algorithm, given: Given, compile: str, needs_host: bool
+    configuration: Configuration,
+    algorithm: Algorithm,
+    given: Given,
+    compile: str,
+    max_seconds: float | None,
 ) -> str:
     functions, inputs = algorithm.functions, configuration.inputs(algorithm, given)
     counts = {
@@ -33,7 +36,7 @@ def description(
         "Hessian": _because("exact", "bfgs", configuration.why_not_exact),
         "Kinks, rounded off if met": ", ".join(sorted(functions.parts.kink_names)),
         "Possible jumps, or kinks left sharp": ", ".join(rough.from_bits(functions.parts.rough)),
-        **_back_ends(algorithm, inputs, compile, needs_host),
+        **_back_ends(algorithm, inputs, compile, max_seconds),
     }
     return "\n".join(f"{name}: {text}" for name, text in lines.items() if text)
 
@@ -57,18 +60,17 @@ def _non_zeros(algorithm: Algorithm, inputs: Inputs) -> str:
 
 
 def _back_ends(
-    algorithm: Algorithm, inputs: Inputs, compile: str, needs_host: bool
+    algorithm: Algorithm, inputs: Inputs, compile: str, max_seconds: float | None
 ) -> dict[str, str]:
-    if compile == "functions" and needs_host:
+    if compile == "functions" and algorithm.needs_host(max_seconds):
         return {"Back end": "host, because max_seconds must be able to cut a step short"}
     if compile == "functions":
         return {"Back end": 'host, because compile="functions" asks for it'}
-    if is_on_a_mesh(inputs):
-        return {"Back end": "xla, because native code is not spread over a mesh"}
-    alone = dispatch.kernel_for(algorithm, inputs, compile).obstacle
-    in_a_batch = dispatch.obstacle(inputs, compile) or native.obstacle(algorithm, is_batch=True)
-    if in_a_batch is None and native.obstacle(algorithm, is_batch=False) is None:
-        in_a_batch = alone
+    alone, in_a_batch = (
+        dispatch.why_not_native(algorithm, inputs, compile, is_batch) for is_batch in (False, True)
+    )
+    if alone is None:  # only making the code shows whether it can be made
+        alone = in_a_batch = dispatch.kernel_for(algorithm, inputs, compile).obstacle
     batch = _because("native", "xla", in_a_batch) if in_a_batch != alone else ""
     if not sizes.has_lanes(algorithm):
         batch = "one solve at a time, because of a callback, a print or a sparse factorisation"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._backends.clock import Clock
 from .._methods.interface import Method
 from .._problem.semi_infinite import SemiInfinite
 from .._results.solution import Solution
@@ -77,6 +78,7 @@ def minimize(
         ```
     """
     solver = SingleUse(
+        Clock(),
         f,
         x0,
         ineq=ineq,

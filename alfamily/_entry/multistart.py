@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from .._backends.clock import Clock
 from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
 from .._problem.bounds import flat_limits, sides
@@ -65,6 +66,7 @@ def multistart(
         assert abs(runs.best.x - 3.0414) < 1e-2 and len(runs.distinct()) == 3
         ```
     """
+    clock = Clock()
     lower, upper = sides(bounds)
     if isinstance(starts, int | np.integer):
         require_count("The number of starts", starts)
@@ -80,6 +82,7 @@ def multistart(
     example = layout.unflatten(np.zeros(layout.size, dtype), constants)
     with as_on_each_device(mesh):
         solver = SingleUse(
+            clock,
             f,
             example,
             ineq=ineq,

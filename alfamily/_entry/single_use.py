@@ -14,6 +14,7 @@ from .._backends import dispatch
 from .._backends.algorithm import Algorithm, Inputs
 from .._backends.batches import Batch
 from .._backends.clock import Clock
+from .._problem.kinks.rules import SELDOM_GUARDS
 from .._problem.layout import is_outermost, is_traced
 from .._problem.problem import Point
 from .._results.assembly import completed
@@ -25,8 +26,9 @@ from .solver import Solver
 class SingleUse(Solver):
     _is_kept = False
 
-    def __init__(self, *given: Any, **named: Any) -> None:
-        self._clock = Clock()  # the time limit counts the tracing too
+    def __init__(self, clock: Clock, *given: Any, **named: Any) -> None:
+        """`clock` was started at the user's call, and has no limit yet."""
+        self._clock = clock
         super().__init__(*given, **named)
 
     def _prepare(self) -> None:
@@ -85,7 +87,7 @@ class SingleUse(Solver):
         """The algorithm that rounds no kink off, if it should go first."""
         parts, configuration = self._functions.parts, self._configuration
         if parts.kink_count > 0:
-            is_likely = any("relu" in name for name in parts.kink_names)  # never a mere guard
+            is_likely = not parts.kink_names.isdisjoint(SELDOM_GUARDS)
             is_seen = is_outermost() and not is_traced((given, configuration.numbers))
             if is_likely or not (may_repeat and is_seen) or self._clock.limit is not None:
                 return None

@@ -141,12 +141,9 @@ class Solver:
 
         It makes the native code if that has not been done, since only that shows whether it can.
         """
+        first = self._arguments.first
         return description(
-            self._configuration,
-            self._algorithm,
-            self._arguments.first,
-            self._compile,
-            self._needs_host,
+            self._configuration, self._algorithm, first, self._compile, self._max_seconds
         )
 
     def _prepare(self) -> None:
@@ -157,18 +154,20 @@ class Solver:
         )
         self._algorithm = self._algorithm_for(self._arguments.first)
         self._configuration.numbers = _owned(self._configuration.numbers)
-        self._needs_host = self._max_seconds is not None and self._algorithm.has_long_steps
         if self._compile == "auto":
-            self._compile = "functions" if self._needs_host else "all"
+            self._compile = "functions" if self._algorithm.needs_host(self._max_seconds) else "all"
 
     def _algorithm_for(self, given: Given) -> Algorithm:
         return self._configuration.algorithm(given, self._functions.parts.kink_count > 0)[0]
 
-    def _read(self, *arguments: Any) -> Given:
+    def _require_same_precision(self) -> None:
         if jax.config.jax_enable_x64 != self._has_x64:  # pyright: ignore[reportAttributeAccessIssue]
             raise ValueError(
                 f"This Solver was made with jax_enable_x64={self._has_x64}, and needs that setting."
             )
+
+    def _read(self, *arguments: Any) -> Given:
+        self._require_same_precision()
         return self._arguments.read(*arguments)
 
     def _configured(self, given: Given) -> tuple[Algorithm, Inputs]:
@@ -189,7 +188,7 @@ class Solver:
             raise ValueError("state comes from a Solver of another problem.")
         if state._packed.integers.ndim != 1:
             raise ValueError("state is a batch. Call the method under jax.vmap.")
-        self._read(None, None, None, None)
+        self._require_same_precision()
         given = (state._algorithm, state._inputs, self._compile, Clock(), state._packed)
         return dispatch.run(*given, asked)
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from .._backends.clock import Clock
 from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
 from .._problem.arrays import stand_in
@@ -68,6 +69,7 @@ def sweep(
         assert jnp.allclose(found.fun, -radii, atol=1e-3)
         ```
     """
+    clock = Clock()
     axes = {"args": 0} if in_axes is None else in_axes
     if not isinstance(axes, Mapping) or not set(axes) <= set(_SWEEPABLE):
         raise ValueError(
@@ -95,6 +97,7 @@ def sweep(
     example = layout.unflatten(np.zeros(layout.size, dtype), constants)
     with as_on_each_device(mesh):
         solver = SingleUse(
+            clock,
             f,
             example,
             ineq=ineq,

@@ -176,3 +176,9 @@ def test_a_model_as_x0_with_other_fixed_parts():
 )
 def test_the_description(options, said):
     assert said in on_a_disc(**options).describe()
+
+
+def test_a_description_under_jit_leaves_the_solver_whole():
+    solver, said = on_a_disc(tol=1e-7, max_steps=99, method=al.PrimalDual(barrier=0.2)), []
+    jax.jit(lambda: said.append(solver.describe()))()
+    assert said == [solver.describe()] and solver.solve().success
