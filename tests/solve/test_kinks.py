@@ -78,7 +78,8 @@ def test_a_small_feasible_set_is_not_rounded_away_and_an_empty_one_is_infeasible
         cap = lambda x: jnp.sum(jnp.abs(x - 1)) - radius
         return al.minimize(lambda x: jnp.sum(jnp.arange(3) * x), jnp.zeros(3), ineq=cap)
 
-    assert solve(1e-4).success and abs(solve(1e-4).fun - (3 - 2e-4)) < 1e-7
+    for radius in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5):
+        assert (found := solve(radius)).success and abs(found.fun - (3 - 2 * radius)) < 1e-7
     assert solve(-1.0).status == al.Status.INFEASIBLE
 
 

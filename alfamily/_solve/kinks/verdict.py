@@ -23,12 +23,17 @@ def watch(
     slope: Array,
     ending: Array,
 ) -> tuple[Jumps | None, Array]:
-    """End an attempt early that is going to and fro across a kink. `slope` is as in `Jumps`."""
-    may_end, jumps = (ending == Ending.RUNNING) & jnp.logical_not(attempt.settings.is_rounded), None
-    point = attempt.iterate.point
+    """End an attempt that is going to and fro across a kink. `slope` is as in `Jumps`.
+
+    Steps that are cut short at a kink need never cross it. So a kink is also blamed if they cannot
+    even lower the violation, which would otherwise end the solve.
+    """
+    is_sharp, point = jnp.logical_not(attempt.settings.is_rounded), attempt.iterate.point
+    may_end, jumps = is_sharp & (ending == Ending.RUNNING), None
     if attempt.jumps is not None:
         jumps = Jumps(point.x, slope, attempt.jumps.at(point, here))
         is_met = may_end & (jumps.score >= MOST_JUMPS)
+        is_met |= is_sharp & (ending == Ending.STALLED) & attempt.settings.restoring
     elif context.kinks and context.method.has_inner_solver:  # which ends right on a kink
         wanted, allowed = may_end & (attempt.counters.steps > 1), kkt.targets.stationarity
         is_met = is_near_a_kink(context, attempt.settings.problem(context), point, allowed, wanted)
