@@ -15,8 +15,9 @@ PER_OPERATION, PER_ENTRY, PER_NUMBER, INNER_SOLVER = 2e-6, 1e-9, 9e-7, 5
 LARGE_SOLVE = 0.1  # the calls of a typical solve with other linear algebra than the dense one
 # The time to compile with XLA: a fixed part, and one for each operation of the user's.
 ONE_SOLVE, LANES = (4.0, 0.01), (18.0, 0.02)
-NATIVE = (2.0, 1e-4)  # likewise, but for each operation of the whole solve
-ROUNDING_KINKS = 2  # the factor on that time
+WITH_LOOPS = (2.5, 0.005)  # likewise for native code
+WRITTEN_OUT = (2.0, 1e-4)  # likewise, but for each operation of the whole solve
+ROUNDING_KINKS = 2  # the factor on those operations
 LEAST_LIMIT = 5  # a time limit leaves room to compile if it is this many times as long
 
 
@@ -25,16 +26,16 @@ class Budget:
 
     def __init__(self, algorithm: Algorithm, is_batch: bool) -> None:
         self._seconds, self._is_batch, self.meter = algorithm.host_seconds, is_batch, Meter()
-        if native.obstacle(algorithm, is_batch) is None:
-            self._price = NATIVE[0] + NATIVE[1] * native.expected_operations(algorithm)
-        else:
-            fixed, per_operation = LANES if is_batch else ONE_SOLVE
-            self._price = fixed + per_operation * algorithm.functions.operation_count
-        self._price *= ROUNDING_KINKS if algorithm.functions.rounds_kinks else 1
+        count, is_native = algorithm.functions.operation_count, native.obstacle(algorithm) is None
+        fixed, per_operation = WITH_LOOPS if is_native else LANES if is_batch else ONE_SOLVE
+        if is_native and (written := native.written_operations(algorithm, is_batch)) is not None:
+            count, (fixed, per_operation) = written, WRITTEN_OUT
+        count *= ROUNDING_KINKS if algorithm.functions.rounds_kinks else 1
+        self._price = fixed + per_operation * count
         self._per_solve = PER_NUMBER * sizes.numbers_in_a_lane(algorithm)
         self._per_entry = PER_ENTRY
-        if algorithm.options.algebra.name != "dense":
-            # A kernel saves the calls, but little of the arithmetic on long vectors.
+        if algorithm.options.algebra.name != "dense" and not is_native:
+            # XLA saves the calls, but little of the arithmetic on long vectors.
             self._per_solve, self._per_entry = min(self._per_solve, LARGE_SOLVE), 0
         self._per_solve *= INNER_SOLVER if algorithm.options.has_inner_solver else 1
 

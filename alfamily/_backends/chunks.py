@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from .._compiler.core.interface import Unsuited
 from .._compiler.memory import release_memory
 from .._compiler.native.fallback import native_or_portable
-from .._compiler.native.graph import Unsuited
 from .._problem.loops import replicated
 from . import options, sizes, threads
 from .algorithm import Algorithm, Backend, Inputs

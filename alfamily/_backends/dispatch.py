@@ -34,7 +34,7 @@ def run(
     """The solution, if `asked.gives_solution`; and otherwise the state. `None` is the start."""
     if not is_outermost():
         _require_compiled(*_TRANSFORMED, compile, clock)
-        is_native = why_not_native(algorithm, inputs, compile, is_batch=True) is None  # or a vmap
+        is_native = why_not_native(algorithm, inputs, compile) is None
         solve = partial(run_traced, algorithm, is_native, asked)
         return on_the_callers_mesh(solve, algorithm, copied(inputs), state)
     compile, budget = _settled(algorithm, inputs, compile, clock, is_batch=False)
@@ -52,14 +52,14 @@ def run(
 
 
 def kernel_for(algorithm: Algorithm, inputs: Inputs, compile: str) -> Kernel:
-    reason = why_not_native(algorithm, inputs, compile, is_batch=False)
+    reason = why_not_native(algorithm, inputs, compile)
     return algorithm.kept((Kernel, reason), lambda: Kernel(algorithm, inputs, reason))
 
 
 def solve_batch(
     algorithm: Algorithm, batch: Batch, compile: str, clock: Clock, mesh: Any, progress: bool
 ) -> Any:
-    is_native = why_not_native(algorithm, batch, compile, is_batch=True, mesh=mesh) is None
+    is_native = why_not_native(algorithm, batch, compile, mesh) is None
     if mesh is not None:
         mesh = with_automatic_axes(mesh)
         _require_compiled("on a mesh", "leave out mesh", compile, clock)
@@ -117,7 +117,7 @@ def _settled(
 
 
 def why_not_native(
-    algorithm: Algorithm, given: Inputs | Batch, compile: str, is_batch: bool, mesh: Any = None
+    algorithm: Algorithm, given: Inputs | Batch, compile: str, mesh: Any = None
 ) -> str | None:
     """What rules native code out, as far as that is known before it is made."""
     if compile == "xla":
@@ -127,7 +127,7 @@ def why_not_native(
     data = given.data if isinstance(given, Inputs) else given.shared.data
     if mesh is None and is_outermost() and not is_on_one_cpu(data):
         return "native code runs only on a single CPU device"
-    return native.obstacle(algorithm, is_batch)
+    return native.obstacle(algorithm)
 
 
 def copied(inputs: Any) -> Any:

@@ -16,7 +16,8 @@ from .._compiler.jaxpr.walk import aval
 from .._compiler.memory import release_memory
 from .._compiler.to_numpy.executables import executable
 from .._compiler.to_numpy.loops import Block, Meter, Shared, repeat
-from .._compiler.to_numpy.translation import LARGE, Kind, to_numpy
+from .._compiler.to_numpy.steps import LARGE, Kind
+from .._compiler.to_numpy.translation import to_numpy
 from .._solve.attempt import WORKING, Attempt, Ending, Phase
 from .._solve.phases import State, advance, evaluate
 from . import sizes

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._compiler.core.interface import Unsuited
 from .._compiler.native.fallback import native_or_portable
-from .._compiler.native.graph import Unsuited
-from .._solve.loops import flat_loop, nested_loop
+from .._solve.loops import flat_loop
 from . import native, options
 from .algorithm import Algorithm, Backend, Inputs
 from .clock import Clock
@@ -29,7 +29,7 @@ class Kernel:
     def __init__(self, algorithm: Algorithm, example: Inputs, obstacle: str | None) -> None:
         packing, dtype = algorithm.packing(example), algorithm.functions.dtype
 
-        def with_solution(loop: Any, backend: Backend, inputs: Inputs, *given: Any) -> tuple:
+        def with_solution(backend: Backend, loop: Any, inputs: Inputs, *given: Any) -> tuple:
             state, progress = take_slice(algorithm, loop, inputs, *given)
             solution = algorithm.solution(inputs, packing.unpack(state), backend)
             self._scalars = Scalars(solution, dtype)
@@ -38,12 +38,15 @@ class Kernel:
 
         self.obstacle = obstacle
         """Why it is not native code, if it is not."""
-        function: Any = partial(with_solution, flat_loop, Backend.XLA)
+        self.has_loops = False
+        """Whether it is native code that is not all written out."""
+        function: Any = partial(with_solution, Backend.XLA, flat_loop)
         if obstacle is None:
             try:  # with the solution, over which XLA would take longer than over a small solve
-                whole = partial(with_solution, nested_loop, Backend.NATIVE)
+                whole = partial(with_solution, Backend.NATIVE)
+                made = native.compiled(algorithm, whole, example, is_batch=False)
                 # JAX would keep for ever the trace of a function that holds that very function.
-                function = partial(native.compiled(algorithm, whole, example, is_batch=False))
+                function, self.has_loops = partial(made), made.form.has_loops
             except Unsuited as reason:
                 self.obstacle = str(reason)
         compiled = jax.jit(function, compiler_options=options.for_one_solve(algorithm))

@@ -1,10 +1,13 @@
-"""The native back end: a small solve as machine code of its own, on a CPU.
+"""The native back end: a solve as machine code of its own, on a CPU.
 
-`_compiler.native` says why that is fast. In a batch, a few solves share the lanes of a vector
+`_compiler.native` says why that is fast. A tiny problem is written out number by number. Any other
+gets loops, and a sparse factorisation. In a batch, a few solves share the lanes of a vector
 register and wait only for each other, so even a method with loops inside its step loses little.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiler.native.function import NativeFunction, multiplies_by_zero
-from .._compiler.native.graph import Unsuited
+from .._compiler.core.interface import Unsuited
+from .._compiler.native.function import Form, NativeFunction, multiplies_by_zero
+from .._compiler.native.graph import TooLarge
+from .._compiler.sparsity.sets import TooDense
+from .._linalg.choice import ALWAYS_DENSE, MOST_SPARSE_ENTRIES
+from .._linalg.interface import Algebra
+from .._linalg.native_sparse import NativeSparse
+from .._linalg.sparse import Sparse
+from .._problem.box import Box
+from .._problem.problem import Problem
+from .._problem.tracing.sparsity import Sparsity
+from .._solve.context import Context
 from .._solve.loops import nested_loop
 from .._solve.semi_infinite import nodes
 from .algorithm import Algorithm, Backend, Inputs
@@ -22,61 +35,103 @@ from .batches import merged
 from .packing import Packed
 from .slices import Slice, take_slice
 
-# The most operations, for one solve and for a batch. With more, XLA compiles far sooner.
-MOST_OPERATIONS = {False: 80_000, True: 300_000}
+MOST_VARIABLES = 3000  # beyond these, the arithmetic outweighs the calls that native code saves
+# The most operations to write out, for one solve and for a batch. Each takes 0.1 ms to compile.
+MOST_OPERATIONS = {False: 60_000, True: 120_000}
+ROOM = 2  # the factor by which code may exceed that, since the count is only an estimate
 # About how many there are for each variable or row, and for each one in the user's functions.
 PER_UNKNOWN, PER_OWN_OPERATION = 800, 20
-LARGEST_DENSE_FACTOR = 30  # variables; a larger problem fits only if it is sparse
+LARGEST_DENSE_FACTOR = 30  # variables; for more, it pays to find the pattern
 # A chunk is long enough to pay for its call from Python, and no longer, as a short batch pads it.
 NUMBERS_IN_A_CHUNK, GROUPS_IN_A_CHUNK = 2**19, 256
 
 
-def obstacle(algorithm: Algorithm, is_batch: bool) -> str | None:
+def obstacle(algorithm: Algorithm) -> str | None:
     """What about the problem rules native code out, as far as that is known before it is made."""
-    find = partial(_obstacle, algorithm, is_batch)
-    return algorithm.kept((obstacle, is_batch), find, weight=0)
+    return algorithm.kept(obstacle, partial(_obstacle, algorithm), weight=0)
 
 
-def _obstacle(algorithm: Algorithm, is_batch: bool) -> str | None:
+def _obstacle(algorithm: Algorithm) -> str | None:
     functions, options = algorithm.functions, algorithm.options
-    if options.algebra.name != "dense":
-        return "native code has only dense linear algebra"
+    if (n := functions.x_layout.size) > MOST_VARIABLES:
+        return f"there are over {MOST_VARIABLES:,} variables"
+    if options.algebra.name == "dense" and n > ALWAYS_DENSE:
+        return f"LAPACK is the faster on dense matrices of over {ALWAYS_DENSE} variables"
+    if options.algebra.keeps_a_factor and not isinstance(options.algebra, Sparse):
+        return "the preconditioner is factorised on the host"
     if options.history_length or options.watcher is not None or functions.grids:
         return "native code does not take history, verbose or semi_infinite"
     if (name := functions.without_native_rule) is not None:
         return f"the functions use {name}, which has no native rule"
-    if (count := expected_operations(algorithm)) > (most := MOST_OPERATIONS[is_batch]):
-        return f"native code would take about {count:,} operations, and the limit is {most:,}"
     return None
 
 
-def expected_operations(algorithm: Algorithm) -> int:
-    """An estimate that needs no tracing."""
+def written_operations(algorithm: Algorithm, is_batch: bool) -> int | None:
+    """About how many operations the solve is written out as, or `None` if it is to have loops."""
     functions, n = algorithm.functions, algorithm.functions.x_layout.size
     count = PER_UNKNOWN * (n + nodes.row_count(functions)) + PER_OWN_OPERATION * functions.work
-    return count + n * min(n, LARGEST_DENSE_FACTOR) ** 2
+    count += n * min(n, LARGEST_DENSE_FACTOR) ** 2
+    is_tiny = algorithm.options.algebra.name == "dense" and count <= MOST_OPERATIONS[is_batch]
+    return count if is_tiny else None
 
 
 def compiled(
     algorithm: Algorithm, function: Callable, example: Inputs, is_batch: bool
 ) -> NativeFunction:
-    """Of a function that has the arguments of an `Advance`. It may raise `Unsuited`."""
-    if (reason := obstacle(algorithm, is_batch)) is not None:
+    """Of a function of a loop and then the arguments of an `Advance`. It may raise `Unsuited`."""
+    if (reason := obstacle(algorithm)) is not None:
         raise Unsuited(reason)
+    example = jax.tree.map(_shape_of, example)
+    given = example, algorithm.packing(example).blank(), Slice().as_array()
 
     def values(inputs: Inputs) -> Any:
         x = inputs.guess.point.x
         return algorithm.context(inputs).problem.values(x), algorithm.functions.aux(x, inputs.data)
 
-    example, most = jax.tree.map(_shape_of, example), MOST_OPERATIONS[is_batch]
-    return NativeFunction(
-        function,
-        (example, algorithm.packing(example).blank(), Slice().as_array()),
-        algorithm.functions.dtype,
-        most,
-        drops_foreign_zeros=not multiplies_by_zero(values, (example,), most),
-        in_lanes=is_batch,
-    )
+    def make(has_loops: bool, in_lanes: bool) -> NativeFunction:
+        algebra = with_loops(algorithm, example) if has_loops else algorithm.options.algebra
+
+        def loop(context: Context, *rest: Any) -> Any:
+            return nested_loop(replace(context, algebra=algebra), *rest)
+
+        form = Form(
+            algorithm.functions.dtype, ROOM * MOST_OPERATIONS[is_batch], has_loops, in_lanes
+        )
+        drops_zeros = not multiplies_by_zero(values, (example,), form)
+        return NativeFunction(partial(function, loop), given, form, drops_zeros)
+
+    if written_operations(algorithm, is_batch) is not None:
+        with suppress(TooLarge):
+            return make(has_loops=False, in_lanes=is_batch)
+    if is_batch:
+        with suppress(TooLarge):  # arrays so large fill a vector register by themselves
+            return make(has_loops=True, in_lanes=True)
+    return make(has_loops=True, in_lanes=False)
+
+
+def with_loops(algorithm: Algorithm, example: Inputs) -> Algebra:
+    """The linear algebra of native code that has loops."""
+    shapes = jax.tree.map(_shape_of, example)
+    return algorithm.kept(with_loops, partial(_sparse_if_it_pays, algorithm, shapes), weight=0)
+
+
+def _sparse_if_it_pays(algorithm: Algorithm, shapes: Inputs) -> Algebra:
+    """Code that is written out skips a dense matrix's zeros. With loops, that needs a pattern.
+
+    It must hold for any data, since the algorithm serves them all.
+    """
+    functions, algebra = algorithm.functions, algorithm.options.algebra
+    if isinstance(algebra, Sparse):
+        return NativeSparse(algebra.sparsity)
+    is_small = functions.x_layout.size <= LARGEST_DENSE_FACTOR
+    if algebra.name != "dense" or is_small or shapes.guess.model is not None:
+        return algebra
+    limits: Any = np.zeros(shapes.limits.shape, functions.dtype)
+    problem = Problem(functions, shapes.data, Box(limits))
+    try:
+        return NativeSparse(Sparsity(problem, algorithm.options.second_order, MOST_SPARSE_ENTRIES))
+    except TooDense:
+        return algebra
 
 
 def advance_of(algorithm: Algorithm, example: Inputs, is_batch: bool) -> NativeFunction:
@@ -84,8 +139,7 @@ def advance_of(algorithm: Algorithm, example: Inputs, is_batch: bool) -> NativeF
 
     def make() -> NativeFunction | str:
         try:
-            function = partial(take_slice, algorithm, nested_loop)
-            return compiled(algorithm, function, example, is_batch)
+            return compiled(algorithm, partial(take_slice, algorithm), example, is_batch)
         except Unsuited as reason:
             return str(reason)
 

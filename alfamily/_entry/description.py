@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backends import dispatch, sizes
+from .._backends import dispatch, native, sizes
 from .._backends.algorithm import Algorithm, Inputs
 from .._linalg.choice import MOST_SPARSE_ENTRIES
 from .._linalg.sparse import Sparse
@@ -66,12 +66,15 @@ def _back_ends(
         return {"Back end": "host, because max_seconds must be able to cut a step short"}
     if compile == "functions":
         return {"Back end": 'host, because compile="functions" asks for it'}
-    alone, in_a_batch = (
-        dispatch.why_not_native(algorithm, inputs, compile, is_batch) for is_batch in (False, True)
-    )
-    if alone is None:  # only making the code shows whether it can be made
-        alone = in_a_batch = dispatch.kernel_for(algorithm, inputs, compile).obstacle
-    batch = _because("native", "xla", in_a_batch) if in_a_batch != alone else ""
-    if not sizes.has_lanes(algorithm):
-        batch = "one solve at a time, because of a callback, a print or a sparse factorisation"
-    return {"Back end": _because("native", "xla", alone), "In a batch": batch}
+    reason = dispatch.why_not_native(algorithm, inputs, compile)
+    # Only making the code shows whether it can be made.
+    if reason is None and (kernel := dispatch.kernel_for(algorithm, inputs, compile)).obstacle:
+        reason = kernel.obstacle
+    if reason is not None:
+        alone = "one solve at a time, because of a callback, a print or a sparse factorisation"
+        in_a_batch = "" if sizes.has_lanes(algorithm) else alone
+        return {"Back end": f"xla, because {reason}", "In a batch": in_a_batch}
+    form = "written out number by number"
+    if dispatch.kernel_for(algorithm, inputs, compile).has_loops:
+        form = f"with loops, and {native.with_loops(algorithm, inputs).name} linear algebra"
+    return {"Back end": "native", "Native code": form}

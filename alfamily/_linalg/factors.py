@@ -74,10 +74,12 @@ class Pivoted:
         return _owner.run(lambda solvers: solvers[self._key].solve(rhs))
 
 
-def arithmetic(upper: csc_matrix) -> float:
-    """About how many products a factorisation takes, under a minimum-degree ordering."""
-    counts = feral.analyze(_for_feral(upper), ordering="amd").col_counts
-    return float(np.sum(np.asarray(counts, float) ** 2))
+def minimum_degree(upper: csc_matrix) -> tuple[np.ndarray, float]:
+    """An order of elimination, and about how many products a factorisation then takes."""
+    analysis = feral.analyze(_for_feral(upper), ordering="amd")
+    return np.asarray(analysis.perm, int), float(
+        np.sum(np.asarray(analysis.col_counts, float) ** 2)
+    )
 
 
 def _for_feral(upper: csc_matrix) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from .._compiler.sparsity.colouring import Places
-from .factors import Pivoted, Unpivoted, arithmetic
+from .factors import Pivoted, Unpivoted, minimum_degree
 
 HEAVY = 1000  # products for each entry, beyond which supernodes pay
 REFINEMENTS = 8  # at most; they stop once one fails to halve the error
@@ -41,7 +41,7 @@ class Factorisation:
         self._mirror[slots] = np.tile(np.arange(rows.size), 2)
         self._sizes = self._whole.copy()
 
-        is_heavy = arithmetic(self._upper) > HEAVY * self._upper.nnz
+        is_heavy = minimum_degree(self._upper)[1] > HEAVY * self._upper.nnz
         self._factors = [Pivoted("metis")] if is_heavy else [Unpivoted(), Pivoted("amd")]
         self._lock = threading.Lock()
         self._entries: np.ndarray | None = None

@@ -1,6 +1,9 @@
 """Sparse derivatives, and a direct factorisation on the host."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +19,40 @@ from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_def
 from .low_rank import WithLowRank
 from .quasi_newton import LimitedModel
 
+Solve = Callable[[Array], NewtonStep]
+"""From the right-hand side of the whole system."""
+
 
 class Sparse(Algebra):
     name = "sparse"
     keeps_a_factor = True
 
     def __init__(self, sparsity: Sparsity) -> None:
-        from .ldl import Factorisation  # only here, since importing scipy.sparse takes a while
-
         self.sparsity, self.jacobian, self.hessian = sparsity, sparsity.jacobian, sparsity.hessian
-        self.factorisation = Factorisation(self.jacobian, self.hessian, *sparsity.shape)
-        self._pattern = (sparsity.shape, *map(content, (*self.jacobian, *self.hessian)))
+        self._key = (type(self), sparsity.shape, *map(content, (*self.jacobian, *self.hessian)))
 
     def __hash__(self) -> int:
-        return hash(self._pattern)
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sparse) and other._pattern == self._pattern
+        return isinstance(other, Sparse) and other._key == self._key
+
+    @cached_property
+    def factorisation(self) -> Any:
+        from .ldl import Factorisation  # only here, since importing scipy.sparse takes a while
+
+        return Factorisation(self.jacobian, self.hessian, *self.sparsity.shape)
+
+    def factor(self, here: "SparseDerivatives", diagonal: Array, in_rows: Array) -> Solve:
+        """With these added to the diagonal, for the variables and for the rows."""
+        matrix, n = (here.hessian, here.jacobian, joined(diagonal, in_rows)), diagonal.size
+
+        def solve(rhs: Array) -> NewtonStep:
+            shapes = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), bool))
+            step, definite = host_call(self.factorisation.solve, shapes, *matrix, rhs)
+            return NewtonStep(step[:n], step[n:], definite)
+
+        return solve
 
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         fixed = problem.box.fixed
@@ -87,20 +107,10 @@ class SparseDerivatives(Derivatives):
         return WithLowRank(self, model.low_rank())
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
-        n, least_weight = diagonal.size, by_precision(weights, double=1e-100, single=1e-30)
-        matrix = (
-            self.hessian if hessian else jnp.zeros_like(self.hessian),
-            self.jacobian,
-            joined(diagonal, -1 / jnp.maximum(weights, least_weight)),
-        )
-
-        def solve(a: Array, b: Array, accuracy: Array | float = 0, **_: bool) -> NewtonStep:
-            rhs = -joined(a, b)
-            shapes = (jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), bool))
-            step, definite = host_call(self.algebra.factorisation.solve, shapes, *matrix, rhs)
-            return NewtonStep(step[:n], step[n:], definite)
-
-        return solve
+        least_weight = by_precision(weights, double=1e-100, single=1e-30)
+        here = self if hessian else replace(self, hessian=jnp.zeros_like(self.hessian))
+        solve = self.algebra.factor(here, diagonal, -1 / jnp.maximum(weights, least_weight))
+        return lambda a, b, accuracy=0, **_: solve(-joined(a, b))
 
 
 @dataclass

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import alfamily as al
 from alfamily._backends import algorithm, native
 from alfamily._compiler.cache import Cache
+from alfamily._compiler.core.interface import Unsuited
 from alfamily._compiler.native import machine
-from alfamily._compiler.native.graph import Unsuited
 from tests.problems import HS71, HS71_START, HS71_X, compilations, hs71, project_on_ball
 
 
@@ -52,21 +52,20 @@ def test_the_back_end_is_reported_and_saved(compile, backend, tmp_path):
         assert_allclose(each.x, 2, atol=1e-6)
 
 
-@pytest.mark.parametrize("why", ["sort", "too many operations", "no LLVM"])
+@pytest.mark.parametrize("why", ["lgamma", "too many operations", "no LLVM"])
 @pytest.mark.slow
 def test_xla_takes_over_where_native_code_cannot_be_made_and_says_why(why, monkeypatch):
     def refuse():
         raise Unsuited("no LLVM")
 
-    power = {"sort": 16, "too many operations": 18, "no LLVM": 20}[why]  # a program of its own
+    power = {"lgamma": 16, "too many operations": 18, "no LLVM": 20}[why]  # a program of its own
 
     def f(x):
-        ordered = x[jnp.argsort(-x * 0)] if why == "sort" else x
-        return jnp.sum((x - 1) ** 2) + jnp.sum((ordered - 1) ** power)
+        weights = jax.lax.lgamma(3 + x**2) if why == "lgamma" else 1
+        return jnp.sum((x - 1) ** 2) + jnp.sum(weights * (x - 1) ** power)
 
-    if why == "too many operations":  # which shows only once it is being written out
-        monkeypatch.setattr(native, "MOST_OPERATIONS", {False: 300, True: 300})
-        monkeypatch.setattr(native, "expected_operations", lambda _: 1)
+    if why == "too many operations":  # which shows only once the code is being made
+        monkeypatch.setattr(native, "MOST_OPERATIONS", {False: 100, True: 100})
     if why == "no LLVM":
         monkeypatch.setattr(machine, "_llvm", refuse)
     solver = al.Solver(f, np.zeros(2))
@@ -117,7 +116,7 @@ def test_zero_times_nan_in_the_users_function_stays_nan(compile, dtype):
 def test_a_long_solve_is_handed_over_to_native_code(monkeypatch):
     f = lambda x: hs71(x) + jnp.sum(x**5) / 1e12
     alone = al.minimize(f, HS71_START, **HS71, compile="functions")
-    monkeypatch.setattr("alfamily._backends.budget.NATIVE", (0.01, 0))  # a few steps' work
+    monkeypatch.setattr("alfamily._backends.budget.WRITTEN_OUT", (0.01, 0))  # a few steps' work
     handed_over = al.minimize(f, HS71_START, **HS71)
     assert handed_over.stats.compile == "all" and handed_over.stats.steps == alone.stats.steps
     assert_allclose(handed_over.x, HS71_X, atol=1e-6)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 KINDS = {
     "b": ["bool"],
@@ -74,7 +75,10 @@ class Program:
 
     def shape(self, least_rank=0, least_size=0):
         sizes = [size for size in [0, *[1, 2, 2, 3, 3, 4] * 3] if size >= least_size]
-        return tuple(self.choice(sizes) for _ in range(self.integer(least_rank, 3)))
+        shape = [self.choice(sizes) for _ in range(self.integer(least_rank, 3))]
+        if shape and self.integer(0, 3) == 0:  # an axis of more than one vector register
+            shape[self.integer(0, len(shape) - 1)] = self.integer(8, 11)
+        return tuple(shape)
 
     def axes(self, a):
         return tuple(axis for axis in range(a.ndim) if self.flag())
@@ -152,7 +156,7 @@ entrywise("add sub", NUMBER, 2)
 entrywise("eq ne", ANY, 2)
 entrywise("ge gt le lt max min", REAL, 2)
 entrywise("bitwise_and bitwise_or bitwise_xor", "biu", 2)
-entrywise("shift_right_logical", "iuu", 2)
+entrywise("shift_right_logical shift_right_arithmetic", "iuu", 2)
 
 
 @draws
@@ -243,8 +247,11 @@ for name in ("and", "or"):
 def along_an_axis(p):
     a = p.some("fffiu", least_rank=1, least_size=1)
     b = p.some(REAL, least_rank=1, least_size=1)
-    running = getattr(lax, p.choice("cumsum cumprod"))(a, p.axis(a), reverse=p.flag())
-    return p.rounded(running), p.choice([lax.argmax, lax.argmin])(b, p.axis(b), p.dtype("iu"))
+    running = [
+        p.rounded(function(a, p.axis(a), reverse=p.flag()))
+        for function in (lax.cumsum, lax.cumprod, lax.cummax, lax.cummin)
+    ]
+    return running, p.choice([lax.argmax, lax.argmin])(b, p.axis(b), p.dtype("iu"))
 
 
 @draws
@@ -367,20 +374,35 @@ def linear_maps(p):
 
 @draws
 def factors(p):
-    p.is_exact, size, dtype = False, p.integer(1, 3), p.dtype("f")
+    p.is_exact, size, dtype = False, p.integer(1, 5), p.dtype("f")
     dtype = dtype if dtype.itemsize > 2 else np.dtype("float32")
     batch = p.choice([(), (), (2,)])
     a, b = (jnp.tanh(jnp.nan_to_num(p.array((*batch, size, size), dtype))) for _ in "ab")
     a += jnp.broadcast_to(9 * jnp.eye(size, dtype=dtype), a.shape)
     options = {name: p.flag() for name in ("left_side", "lower", "transpose_a", "conjugate_a")}
     options["unit_diagonal"] = p.flag() and p.flag()
-    return lax.linalg.cholesky(a), lax.linalg.triangular_solve(a, b, **options)
+    factor, pivots, order = lax.linalg.lu(a[..., ::-1, :])
+    return [
+        [lax.linalg.cholesky(a), lax.linalg.triangular_solve(a, b, **options), factor, order],
+        [lax.linalg.lu_pivots_to_permutation(pivots, size), jnp.linalg.solve(a, b)],
+    ]
+
+
+@draws
+def as_jax_lowers_them(p):
+    p.is_exact, a = False, p.array((p.integer(1, 5),), p.dtype("f"))
+    a = jnp.nan_to_num(a, posinf=1, neginf=-1)
+    return [
+        [jnp.polyval(a[:3], a), jnp.diagonal(jnp.outer(a, a)), jnp.empty_like(a).at[:].set(a)],
+        [jax.checkpoint(lambda a: checkpoint_name(2 * a, "kept"))(a)],
+        [jnp.searchsorted(jnp.arange(5, dtype=a.dtype), a, side) for side in ("left", "right")],
+    ]
 
 
 @draws
 def control(p):
     a, count = p.some("fffiu"), p.array((), np.dtype("int32"))
-    rows = p.array((p.integer(0, 3), *a.shape), a.dtype)
+    rows = p.array((p.integer(0, 6), *a.shape), a.dtype)
     p.is_exact, body = False, lambda carried, row: (carried + row, carried)
     return [
         lax.scan(body, a, rows, reverse=p.flag(), unroll=p.choice([1, 2, True])),

@@ -1,5 +1,7 @@
 """Native code gives what XLA gives, alone and in lanes."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +9,11 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_max_ulp
 
-from alfamily._compiler.jaxpr.walk import every_equation
-from alfamily._compiler.native.function import NativeFunction, multiplies_by_zero
-from alfamily._compiler.native.graph import Unsuited
-from alfamily._compiler.native.translation import TESTED
+from alfamily._compiler.core.interface import Unsuited
+from alfamily._compiler.native import ldl
+from alfamily._compiler.native.function import Form, NativeFunction, multiplies_by_zero
 from alfamily._problem.arrays import scattered, when
-from tests.compiler.functions import FUNCTIONS, SHAPES, given
+from tests.compiler.functions import FUNCTIONS, given
 
 LANES = 11  # no multiple of a register's
 
@@ -31,7 +32,7 @@ def nested_loops(a, v):
     return lax.while_loop(lambda now: now[2] < place(v), outer, (v, a[1], jnp.int32(0)))
 
 
-CASES = {name: FUNCTIONS[name] for name in FUNCTIONS.keys() - {"complex", "solve"}} | {
+CASES = {name: FUNCTIONS[name] for name in FUNCTIONS.keys() - {"complex"}} | {
     "the C library": lambda a, v: (
         [getattr(lax, name)(v) for name in "acosh asinh atanh cbrt erfc".split()],
         [jnp.abs(v) ** a[0], v**3.0, v**-1.0, jnp.round(2 * v), lax.pow(v, place(v))],
@@ -53,6 +54,7 @@ CASES = {name: FUNCTIONS[name] for name in FUNCTIONS.keys() - {"complex", "solve
         [lax.dynamic_slice(a, (k, k), (2, 2)), lax.dynamic_update_slice(v, a[0, :2], (k,))],
     ),
     "nested loops": nested_loops,
+    "loops under vmap": lambda a, v: jax.vmap(nested_loops, (None, 0))(a, jnp.vstack([a, v])),
     "branches": lambda a, v: (
         lax.switch(place(v), [jnp.sin, lambda w: w, lambda w: nested_loops(a, w)[0]], v),
         lax.scan(lambda c, row: (c * row, c), v, a, reverse=True),
@@ -65,31 +67,127 @@ CASES = {name: FUNCTIONS[name] for name in FUNCTIONS.keys() - {"complex", "solve
 }
 
 
-def native(function, *example, most=100_000, in_lanes=True):
-    made = NativeFunction(function, example, example[0].dtype, most, True, in_lanes)
+def native(function, *example, most=100_000, has_loops=False, in_lanes=True):
+    made = NativeFunction(
+        function, example, Form(example[0].dtype, most, has_loops, in_lanes), True
+    )
     made.keep_for_good()  # JAX returns before a call has ended
     return made
 
 
-@pytest.mark.parametrize("name", sorted(CASES))
-def test_it_agrees_with_xla(name, dtype):
-    rows = [np.moveaxis(a, -1, 0) for a in given(LANES, dtype)]
-    first, expected = [a[0] for a in rows], jax.jit(jax.vmap(CASES[name]))(*rows)
-    function, close = native(CASES[name], *first), 1000 * np.finfo(dtype).eps
+def assert_agrees_with_xla(function, rows, **form):
+    first, expected = [a[0] for a in rows], jax.jit(jax.vmap(function))(*rows)
+    close = 1000 * np.finfo(rows[0].dtype).eps
 
     def check(ours, theirs):
         assert ours.dtype == theirs.dtype
         own = np.finfo(ours.dtype).eps if ours.dtype.kind == "f" else 0
         assert_allclose(ours, theirs, rtol=max(close, own) if own else 0, atol=close, strict=True)
 
-    jax.tree.map(check, jax.jit(jax.vmap(function))(*rows), expected)
-    alone = native(CASES[name], *first, in_lanes=False)
-    jax.tree.map(check, jax.jit(alone)(*first), jax.tree.map(lambda a: a[0], expected))
+    for in_lanes in (True, False):
+        made = native(function, *first, in_lanes=in_lanes, **form)
+        jax.tree.map(check, jax.jit(jax.vmap(made))(*rows), expected)
 
 
-def test_every_operation_on_the_tested_list_is_among_those_cases():
-    programs = (jax.make_jaxpr(f)(*map(np.ones, SHAPES)).jaxpr for f in CASES.values())
-    assert TESTED - {e.primitive.name for p in programs for e in every_equation(p)} == set()
+@pytest.mark.parametrize("has_loops", [False, True])
+@pytest.mark.parametrize("name", sorted(CASES))
+def test_it_agrees_with_xla(name, has_loops, dtype):
+    rows = [np.moveaxis(a, -1, 0) for a in given(LANES, dtype)]
+    assert_agrees_with_xla(CASES[name], rows, has_loops=has_loops)
+
+
+def stages(a, v):
+    """A model for each stage, as in control, and its derivatives along a few directions."""
+
+    def rates(x):
+        mass = jnp.eye(2) * (3 + jnp.cos(x[0])) + jnp.sin(x[1]) * np.array(
+            [[0, 1], [1, 0]], a.dtype
+        )
+        return jnp.concatenate([x[2:4], jnp.linalg.solve(mass, x[:2]), jnp.tanh(x[4:])])
+
+    def lagrangian(a):
+        return jnp.sum(v[1:, None] * (a[1:] - a[:-1] - jax.vmap(rates)(a[:-1])))
+
+    return jax.vmap(lambda k: jax.jvp(jax.grad(lagrangian), (a,), (a**k,))[1])(jnp.arange(5))
+
+
+def energy(points):
+    """Its Hessian is dense, and its terms are small."""
+    i, j = np.triu_indices(len(points), 1)
+    gaps = (points[i] - points[j]) @ jnp.eye(3, dtype=points.dtype)[::-1]
+    return jnp.sum(1 / (1 + jnp.sum(gaps**2, axis=1))) + jnp.sum(
+        jnp.stack([points.T, points.T**2]) ** 2
+    )
+
+
+def simulation(a, v):
+    def advance(x, given):
+        x = when(x[0] > 0, jnp.sin, x[::-1] / 2 + given[0] * given[1])
+        return x, (x, x @ x, x[:0], x > 0)
+
+    def total(a):
+        return lax.scan(lambda x, row: (jnp.cos(x + row), x), a[0], a)[1].sum()
+
+    return [lax.scan(advance, a[0], (a, v), reverse=flag) for flag in (False, True)], jax.grad(
+        total
+    )(a)
+
+
+def factors(a, v):
+    square = a.T @ a / len(a) + jnp.eye(a.shape[1], dtype=a.dtype)
+    skew = square[::-1] + a[:1] / 10  # it needs pivots
+    return [
+        jnp.linalg.cholesky(jnp.stack([square, -square])),
+        [jnp.linalg.solve(skew, a.T), jnp.linalg.inv(skew), jnp.linalg.slogdet(skew)],
+        [lax.linalg.lu(a), lax.linalg.lu(a.T), jnp.linalg.det(jnp.zeros_like(square))],
+    ]
+
+
+LONG_CASES = {
+    "stages": stages,
+    "pairs": lambda a, v: jax.hessian(energy)(a[:, :3]),
+    "simulation": simulation,
+    "factors": factors,
+    "reductions": lambda a, v: (
+        [f(b, axis) for f in (jnp.sum, jnp.max, jnp.argmin) for b in (a, a.T) for axis in (0, 1)],
+        [a.sum(), a.min(), jnp.any(a > 2), jnp.all(a > -2, 0), jnp.max(jnp.r_[v, 0, a[0], v[3:]])],
+    ),
+    "products": lambda a, v: (
+        [v @ a, a @ a.T, a.T @ a, v @ v],
+        [jnp.einsum("bik,bkj->bij", b := v[:, None, None] * a[None, :5, :4], b.mT)],
+    ),
+    "ordering": lambda a, v: (
+        [jnp.sort(a, 0), jnp.argsort(jnp.round(v)), lax.top_k(jnp.round(a), 4), jnp.median(v)],
+        [jnp.cumsum(a, 0), lax.cummax(v, reverse=True), jnp.interp(a, jnp.sort(v), v)],
+    ),
+    "indices": lambda a, v: (
+        [v[k := np.arange(60) ** 2 % len(v)], v.at[k].add(a.ravel()[:60]), a.at[k].max(v[k, None])],
+        [
+            a[k := (9 * v).astype(jnp.int32)],
+            v.at[k].add(v),
+            k // jnp.roll(k, 1),
+            k % jnp.roll(k, 1),
+        ],
+        [lax.dynamic_update_slice(a, a[:9, :2], (k[0], k[1])), jnp.diag(a), jnp.diag(v)],
+    ),
+    "what JAX lowers in several ways": lambda a, v: (
+        [jax.grad(lambda v: jnp.tanh(v) @ jnp.polyval(a[0], v / 3))(v), jnp.log2(v), jnp.sinh(v)],
+        [jax.checkpoint(jnp.sin)(a), jnp.copysign(v, v[::-1]), jnp.empty(9).at[:].set(v[:9])],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LONG_CASES)
+def test_loops_over_long_axes_agree_with_xla(name, dtype):
+    random = np.random.default_rng(0)
+    rows = [random.normal(size=(LANES, *shape)).astype(dtype) for shape in [(21, 10), (21,)]]
+    assert_agrees_with_xla(LONG_CASES[name], rows, has_loops=True)
+
+
+def test_the_code_does_not_grow_with_the_arrays():
+    for size in (40, 4000):
+        a, v = np.ones((size, 6)), np.ones(size)
+        native(lambda a, v: (stages(a, v), simulation(a, v)), a, v, most=6000, has_loops=True)
 
 
 def test_nan_and_infinity_pass_through_as_in_xla(dtype):
@@ -103,6 +201,18 @@ def test_nan_and_infinity_pass_through_as_in_xla(dtype):
     ]
     ours = jax.jit(jax.vmap(native(function, pairs[0][0], pairs[1][0])))(*pairs)
     jax.tree.map(assert_array_equal, ours, jax.vmap(function)(*pairs))
+
+
+@pytest.mark.parametrize(("name", "most"), [("sin", 2), ("cos", 2), ("tan", 4)])
+def test_the_circular_functions_are_right_to_a_few_units_in_the_last_place(name, most, dtype):
+    random = np.random.default_rng(0)
+    sizes = random.normal(size=40_000) * 10 ** random.uniform(-9, 9, 40_000)
+    x = np.r_[sizes, np.pi / 2 * random.integers(0, 10**6, 10_000), 0, 1e30].astype(dtype)
+    function = jax.jit(jax.vmap(native(getattr(jnp, name), x[0])))
+    assert_array_max_ulp(
+        function(x), getattr(np, name)(x.astype(np.longdouble)).astype(dtype), most
+    )
+    assert np.isnan(function(np.array([np.inf, np.nan], dtype))).all()
 
 
 @pytest.mark.parametrize("name", ["exp", "log"])
@@ -132,19 +242,41 @@ def test_shared_and_nested_rows():
         jax.tree.map(lambda p, q: assert_allclose(p, q, rtol=1e-12, strict=True), ours, expected)
 
 
-def test_a_banded_matrix_costs_only_its_band():
-    def solve(v):
-        matrix = jnp.diag(4 + v**2) + jnp.diag(jnp.sin(v[1:]), 1) + jnp.diag(jnp.sin(v[1:]), -1)
-        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), v)
+def test_zeros_cost_nothing_where_it_is_written_out():
+    def product(v):
+        return (banded := jnp.diag(v) + jnp.diag(jnp.sin(v[1:]), 1)) @ banded
 
-    v = np.linspace(-1, 1, 50)  # a dense factor would take 40,000 operations
-    assert_allclose(jax.jit(native(solve, v, most=10_000))(v), solve(v), atol=1e-12)
+    v = np.linspace(-1, 1, 12)  # a dense product would take 3,400 operations
+    assert_allclose(jax.jit(native(product, v, most=400))(v), product(v), atol=1e-12)
+
+
+@pytest.mark.parametrize("density", [0.03, 0.2, 1])
+@pytest.mark.parametrize("in_lanes", [False, True])
+def test_the_sparse_factorisation_solves_and_gives_the_inertia(density, in_lanes, dtype):
+    random, size = np.random.default_rng(1), 45
+    rows, columns = np.nonzero(
+        np.tril(random.random((size, size)) < density) | np.eye(size, dtype=bool)
+    )
+    matrices = np.zeros((LANES, size, size), dtype)
+    matrices[:, rows, columns] = random.normal(size=(LANES, rows.size))
+    matrices += matrices.mT + np.eye(size) * random.choice([-30, 30], (LANES, 1, size))
+    elimination = ldl.Elimination(rows, columns, random.permutation(size))
+    entries, rhs = matrices[:, rows, columns], random.normal(size=(LANES, size)).astype(dtype)
+    entries[-1, 3] = np.nan
+    function = native(
+        partial(ldl.solve, elimination), entries[0], rhs[0], has_loops=True, in_lanes=in_lanes
+    )
+    found, pivots = jax.jit(jax.vmap(function))(entries, rhs)
+    expected = np.linalg.solve(matrices.astype(float), rhs[..., None])[..., 0]
+    assert_allclose(found[:-1], expected[:-1], atol=10 * np.finfo(dtype).eps)
+    assert_array_equal(np.sum(pivots > 0, 1)[:-1], np.sum(np.linalg.eigvalsh(matrices) > 0, 1)[:-1])
+    assert np.isnan(pivots[-1]).any()
 
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.sort, lambda v: jnp.exp(1j * v), lambda v: 7 // place(v), lambda v: jnp.outer(v, v + 1)],
-    ids=["no rule", "complex", "may trap", "too large"],
+    [jax.scipy.special.gammaln, lambda v: jnp.exp(1j * v), lambda v: jnp.outer(v, v + 1)],
+    ids=["no rule", "complex", "too large"],
 )
 def test_what_it_cannot_do_is_refused(function):
     with pytest.raises(Unsuited):
@@ -152,7 +284,7 @@ def test_what_it_cannot_do_is_refused(function):
 
 
 def test_a_product_with_a_constant_zero_is_noticed():
-    example = (np.ones(3),)
-    assert multiplies_by_zero(lambda v: jnp.eye(3) @ jnp.log(v), example, 1000)
-    assert multiplies_by_zero(lambda v: jnp.arange(3) * jnp.log(v), example, 1000)
-    assert not multiplies_by_zero(lambda v: jnp.pad(v, 1).sum() * jnp.log(v), example, 1000)
+    example = (np.ones(3),), Form(np.dtype(float), 1000, has_loops=False, in_lanes=False)
+    assert multiplies_by_zero(lambda v: jnp.eye(3) @ jnp.log(v), *example)
+    assert multiplies_by_zero(lambda v: jnp.arange(3) * jnp.log(v), *example)
+    assert not multiplies_by_zero(lambda v: jnp.pad(v, 1).sum() * jnp.log(v), *example)

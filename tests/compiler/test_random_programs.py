@@ -13,17 +13,17 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+from alfamily._compiler.core.interface import Unsuited
 from alfamily._compiler.jaxpr.forms import is_known
 from alfamily._compiler.jaxpr.marks import FOREIGN, marked
 from alfamily._compiler.jaxpr.walk import bind, every_equation, needed, walk
-from alfamily._compiler.native import translation
-from alfamily._compiler.native.function import NativeFunction
-from alfamily._compiler.native.graph import Unsuited
+from alfamily._compiler.native.function import Form, NativeFunction
+from alfamily._compiler.native.operations import DTYPES
+from alfamily._compiler.native.translation import WITH_A_RULE
 from alfamily._compiler.sparsity import flow, rules
-from alfamily._compiler.to_numpy import indexing as numpy_indexing
-from alfamily._compiler.to_numpy import rules as numpy_rules
 from alfamily._compiler.to_numpy.loops import Meter, Shared
-from alfamily._compiler.to_numpy.translation import Kind, to_numpy
+from alfamily._compiler.to_numpy.steps import Kind
+from alfamily._compiler.to_numpy.translation import to_numpy
 from tests.compiler.programs import DRAWS, Program, kind_of
 
 LANES, PARTS = 5, 4  # every kind of draw is in each run of so many programs
@@ -93,15 +93,16 @@ def test_numpy_and_native_code(program):
         assert_alike(found, [a[..., :lanes] for a in expected], traced, places)
 
     # Native code takes only the inputs whose dtypes it has, and refuses what reads any other.
-    taken = {k: a for k, a in enumerate(inputs) if a.dtype in translation.DTYPES}
+    taken = {k: a for k, a in enumerate(inputs) if a.dtype in DTYPES}
 
-    def native(places):
+    def native(places, has_loops=True, in_lanes=True):
         def of_taken(given):
             others = (lax.optimization_barrier(jnp.zeros_like(a)) for a in program.types)
             return only(traced, places)(*(given.get(k, a) for k, a in enumerate(others)))
 
         example = ({k: a[..., 0] for k, a in taken.items()},)
-        return NativeFunction(marked(FOREIGN, of_taken), example, np.dtype("f"), 10**6, False, True)
+        form = Form(np.dtype("f"), 10**6, has_loops, in_lanes)
+        return NativeFunction(marked(FOREIGN, of_taken), example, form, False)
 
     def is_accepted(place):
         try:
@@ -112,9 +113,10 @@ def test_numpy_and_native_code(program):
 
     accepted = list(filter(is_accepted, places))
     assert len(accepted) > len(places) / 10
-    function = native(accepted)
-    found = jax.block_until_ready(jax.jit(jax.vmap(function, -1, -1))(taken))
-    assert_alike(found, [expected[k] for k in accepted], traced, accepted)
+    for has_loops, in_lanes in [(False, True), (True, True), (True, False)]:
+        function = native(accepted, has_loops, in_lanes)
+        found = jax.block_until_ready(jax.jit(jax.vmap(function, -1, -1))(taken))
+        assert_alike(found, [expected[k] for k in accepted], traced, accepted)
 
 
 def test_a_pattern_holds_every_entry_of_the_jacobian(program):
@@ -153,9 +155,13 @@ def test_a_pattern_holds_every_entry_of_the_jacobian(program):
 def test_the_programs_hold_every_operation_that_has_a_rule():
     programs = (jax.make_jaxpr(each)(*each.types).jaxpr for each in map(drawn, range(5 * PARTS)))
     used = {e.primitive.name for each in programs for e in every_equation(each) if is_known(e)}
-    tables = (numpy_rules.RULES, numpy_indexing.RULES, rules.RULES)
-    missing = set().union(*tables, translation.TESTED) - used
-    assert missing == {"add_any"}  # which only a derivative has, as in the test of patterns
+    since_012 = {"call_hi_primitive", "empty", "log2", "one_minus_square", "polynomial"}
+    hidden = {"le_to", "lt_to"} if hasattr(lax, "log2") else since_012  # inside the first of those
+    missing = {*WITH_A_RULE, *rules.RULES} - used - hidden
+    assert missing == {
+        "add_any",
+        "empty2",
+    }  # which only a derivative has, as in the test of patterns
 
 
 def test_a_parameter_that_a_later_jax_adds_is_refused():

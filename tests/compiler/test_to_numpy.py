@@ -7,17 +7,15 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from alfamily._compiler.jaxpr.walk import every_equation
-from alfamily._compiler.to_numpy import indexing as numpy_indexing
-from alfamily._compiler.to_numpy import rules as numpy_rules
 from alfamily._compiler.to_numpy.loops import Meter
-from alfamily._compiler.to_numpy.translation import Kind, to_numpy
-from tests.compiler.functions import FUNCTIONS, SHAPES, given
+from alfamily._compiler.to_numpy.steps import Kind
+from alfamily._compiler.to_numpy.translation import to_numpy
+from tests.compiler.functions import FUNCTIONS, given
 
 ONLY_HERE = {
     "order": lambda a, v: (jnp.sort(a, axis=1), jnp.argsort(-v), lax.top_k(v, 2), jnp.argmax(a, 0)),
     "bits": lambda a, v: (
-        lax.bitcast_convert_type(lax.bitcast_convert_type(a, np.uint32), a.dtype),
+        lax.bitcast_convert_type(lax.bitcast_convert_type(a, f"u{a.dtype.itemsize}"), a.dtype),
         (1000 * jnp.abs(v)).astype(np.uint32) >> 3,
         lax.div((9 * v).astype(int), 2),
     ),
@@ -35,11 +33,8 @@ ALL = {name: f for name, f in (FUNCTIONS | ONLY_HERE).items() if name not in ("s
 
 
 def refuse(equation, varies):
-    """Trigonometry is not the solver's own arithmetic, so that alone may go to XLA."""
-    name = equation.primitive.name
-    assert (
-        name in "sin cos tan acos asin atan atan2 sinh cosh one_minus_square erf exp2 round".split()
-    )
+    """Only what NumPy lacks may go to XLA."""
+    assert equation.primitive.name == "erf"
     compiled = jax.jit(lambda *inputs: equation.primitive.bind(*inputs, **equation.params))
     return lambda meter, *inputs: [np.asarray(compiled(*np.broadcast_arrays(*inputs)))]
 
@@ -56,12 +51,6 @@ def test_it_agrees_with_vmap(name, dtype, lanes):
     tol = 1e-4 if dtype == np.float32 else 1e-12
     for a, b in zip(found, expected, strict=True):
         assert_allclose(np.broadcast_to(a, b.shape), b, rtol=tol, atol=tol, strict=True)
-
-
-def test_every_rule_is_among_those_cases():
-    programs = (jax.make_jaxpr(f)(*map(np.ones, SHAPES)) for f in ALL.values())
-    used = {e.primitive.name for program in programs for e in every_equation(program.jaxpr)}
-    assert (numpy_rules.RULES | numpy_indexing.RULES).keys() <= used
 
 
 def test_a_lane_that_has_left_a_loop_is_not_evaluated_again():

@@ -18,30 +18,37 @@ _READ = {
     "argmax argmin": "axes index_dtype",
     "bitcast_convert_type convert_element_type": "new_dtype",
     "broadcast_in_dim": "shape broadcast_dimensions",
+    "call_hi_primitive": "_prim",
     "concatenate": "dimension",
     "cond": "branches branches_platforms",
     "conj": "input_dtype",
     "conv_general_dilated": """window_strides padding lhs_dilation rhs_dilation dimension_numbers
         feature_group_count batch_group_count preferred_element_type""",
-    "cumprod cumsum": "axis reverse",
+    "cummax cummin cumprod cumsum": "axis reverse",
+    "custom_linear_solve": "const_lengths jaxprs",
     "dot_general": "dimension_numbers preferred_element_type",
     "dynamic_slice": "slice_sizes",
+    "empty empty2": "shape dtype memory_space",
     "fft": "fft_type fft_lengths",
     "gather": "dimension_numbers slice_sizes fill_value",
     "integer_pow": "y",
     "iota": "dtype shape dimension",
+    "lu_pivots_to_permutation": "permutation_size",
     "mul": "out_dtype",
+    "name": "name",
     "pad": "padding_config",
+    "platform_index": "platforms",
     "reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum": "axes",
     "reduce_precision": "exponent_bits mantissa_bits",
     "reduce_window_sum": "window_dimensions window_strides padding base_dilation window_dilation",
+    "remat2": "jaxpr prevent_cse differentiated policy",
     "reshape": "new_sizes dimensions",
     "reshard": "dst_sharding concrete_mesh reduction_order",
     "rev squeeze": "dimensions",
     "round": "rounding_method",
     "scan": "jaxpr length reverse num_consts num_carry ft_in ft_out linear _split_transpose",
     "scatter": "dimension_numbers",
-    "scatter-add scatter-max scatter-sub": "dimension_numbers update_jaxpr",
+    "scatter-add scatter-max scatter-min scatter-mul scatter-sub": "dimension_numbers update_jaxpr",
     "slice": "start_indices limit_indices strides",
     "sort": "dimension num_keys",
     "split": "sizes axis",
@@ -58,7 +65,7 @@ _HINTS = "indices_are_sorted is_stable out_sharding sharding unique_indices unro
 _MODES = lax.GatherScatterMode
 _ALLOWED: dict[str, Callable[[Any], bool]] = {
     **dict.fromkeys(_HINTS.split(), lambda _: True),
-    "accuracy": lambda given: given is None,
+    "accuracy": lambda given: given is None or isinstance(given, lax.AccuracyMode),
     "mode": lambda given: given in (_MODES.CLIP, _MODES.FILL_OR_DROP, _MODES.PROMISE_IN_BOUNDS),
     "precision": lambda given: given is None or isinstance(given, tuple),  # not an algorithm
     "update_consts": lambda given: not given,
@@ -66,7 +73,7 @@ _ALLOWED: dict[str, Callable[[Any], bool]] = {
 }
 # On booleans, XLA takes a sum for `or` and a product for `and`.
 _ARITHMETIC = """add add_any cumprod cumsum dot_general mul reduce_prod reduce_sum scatter-add
-    scatter-sub""".split()
+    scatter-mul scatter-sub""".split()
 
 
 def is_known(equation: JaxprEqn) -> bool:

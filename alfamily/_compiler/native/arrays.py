@@ -1,186 +1,192 @@
-"""JAX's operations on whole arrays, where an array is a NumPy array of nodes."""
+"""An array as a grid of parts, each of which is one node.
 
-import functools
+An axis is cut where its entries come from different nodes, as after `stack` or `pad`. So the parts
+stay apart through entrywise operations, a part that is zero costs nothing, and their number follows
+the program's length and not the array's size. A short axis is written out, entry by entry.
+"""
+
+import itertools
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
-from ..to_numpy import rules as numpy_rules
-from ..to_numpy.rules import result_of
-from .graph import Graph, Node, Unsuited
+from .buffers import Buffers
+from .graph import RANK_SHIFT, Node
+from .tables import Call
 
-Rule = Callable[..., Any]
-"""From the graph, the equation and its operands, the result or a list of them."""
+MOST_PARTS = 64  # a state's entries, times a few stretches of stages; more are copied into one
 
-
-def each(function: Callable[..., Node], *arrays: Any) -> np.ndarray:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+Cuts = tuple[tuple[int, ...], ...]
+"""For each axis, where its parts start."""
 
 
-def as_array(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
-    return np.fromiter(nodes, object, len(nodes)).reshape(shape)
+class Array:
+    """It is made from its `numbers`, its `cells`, or its `cuts` and `nodes`. `Arrays` adds more."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.shape, self.dtype, self.size = shape, dtype, math.prod(shape)
+        self.numbers: Any = None
+        self.cells: Any = None
+        self.cuts: Any = None
+        self.nodes: Any = None
+        self.has_strewn_zeros = False
+        """Whether many of its `cells` are a zero's, in no pattern that cuts should follow."""
 
 
-def constants(graph: Graph, values: Any, dtype: np.dtype) -> np.ndarray:
-    values = np.asarray(values).astype(dtype)
-    graph.spend(values.size)
-    return as_array([graph.constant(value, dtype) for value in values.flat], values.shape)
+def of_numbers(numbers: np.ndarray) -> Array:
+    (a := Array(numbers.shape, numbers.dtype)).numbers = numbers
+    return a
 
 
-def total(graph: Graph, terms: Sequence[Node], dtype: np.dtype) -> Node:
-    return functools.reduce(graph.add, terms) if len(terms) else graph.constant(0, dtype)
+def of_cells(cells: np.ndarray, dtype: np.dtype, has_strewn_zeros: bool = False) -> Array:
+    a = Array(cells.shape, dtype)
+    a.cells, a.has_strewn_zeros = cells, has_strewn_zeros
+    return a
 
 
-def _rearranged(_: Graph, equation: JaxprEqn, array: np.ndarray) -> Any:
-    """NumPy's rules move entries without reading them, given an axis of lanes."""
-    if (rule := numpy_rules.RULES[equation.primitive.name](equation)) is None:
-        raise Unsuited(f"this form of {equation.primitive.name} has no rule")
-    found = rule(array[..., None])
-    return [a[..., 0] for a in found] if isinstance(found, list) else found[..., 0]
+def of_nodes(shape: tuple[int, ...], dtype: np.dtype, cuts: Cuts, nodes: Any) -> Array:
+    a = Array(shape, dtype)
+    a.cuts, a.nodes = cuts, np.asarray(nodes, object).reshape(_grid(cuts))
+    return a
 
 
-def _broadcast(_: Graph, equation: JaxprEqn, array: np.ndarray) -> np.ndarray:
-    shape, kept = result_of(equation).shape, equation.params["broadcast_dimensions"]
-    sizes = dict(zip(kept, array.shape, strict=True))
-    return np.broadcast_to(array.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
+def _grid(cuts: Cuts) -> tuple[int, ...]:
+    return tuple(map(len, cuts))
 
 
-def _pad(_: Graph, equation: JaxprEqn, array: np.ndarray, filler: np.ndarray) -> np.ndarray:
-    whole = np.full(result_of(equation).shape, filler.item(), object)
-    sources, places = [], []
-    for axis, (low, _high, gap) in enumerate(equation.params["padding_config"]):
-        place = low + (gap + 1) * np.arange(array.shape[axis])
-        sources.append(np.flatnonzero((place >= 0) & (place < whole.shape[axis])))
-        places.append(place[sources[-1]])
-    whole[np.ix_(*places)] = array[np.ix_(*sources)]
-    return whole
+def _parts(shape: tuple[int, ...], cuts: Cuts) -> Iterator[tuple]:
+    pairs = zip(cuts, shape, strict=True)
+    return itertools.product(*(list(map(slice, own, (*own[1:], size))) for own, size in pairs))
 
 
-def _iota(graph: Graph, equation: JaxprEqn) -> np.ndarray:
-    result, axis = result_of(equation), equation.params["dimension"]
-    counted = constants(graph, np.arange(result.shape[axis]), result.dtype)
-    return np.broadcast_to(counted.reshape(-1, *[1] * (result.ndim - 1 - axis)), result.shape)
+def _shape_of(part: tuple) -> tuple[int, ...]:
+    return tuple(each.stop - each.start for each in part)
 
 
-def _along(array: np.ndarray, axes: Sequence[int]) -> list[list[Node]]:
-    """For each place on the other axes, the entries along these."""
-    moved = np.moveaxis(array, axes, range(-len(axes), 0))
-    size = math.prod(array.shape[axis] for axis in axes)
-    return moved.reshape(math.prod(moved.shape[: array.ndim - len(axes)]), size).tolist()
+class Arrays:
+    """Axes of up to `longest_written` entries are written out. If that is infinite, all are."""
 
+    def __init__(self, buffers: Buffers, longest_written: float) -> None:
+        self.buffers, self.graph, self.longest_written = buffers, buffers.graph, longest_written
+        self._most_parts = max(MOST_PARTS, longest_written)
 
-def _reduction(combine: Callable[[Graph, Node, Node], Node], repeats_count: bool) -> Rule:
-    def rule(graph: Graph, equation: JaxprEqn, array: np.ndarray) -> np.ndarray:
-        result = result_of(equation)
-        if array.size == 0:  # the host's rule knows each identity
-            of_nothing: Any = numpy_rules.RULES[equation.primitive.name](equation)
-            found = of_nothing(np.zeros((*array.shape, 1), result.dtype))
-            return constants(graph, found[..., 0], result.dtype)
+    def plain_cuts(self, shape: tuple[int, ...]) -> Cuts:
+        """Those of an array that comes from one buffer."""
+        cuts = (tuple(range(size)) if size <= self.longest_written else (0,) for size in shape)
+        return self._limited(list(cuts))
 
-        def reduced(nodes: list[Node]) -> Node:
-            if repeats_count:  # one chain, whose products fuse with its sums
-                return functools.reduce(functools.partial(combine, graph), nodes)
-            nodes = list(dict.fromkeys(nodes))
-            while len(nodes) > 1:  # in pairs, so that the processor need not wait for each
-                pairs = zip(nodes[::2], nodes[1::2], strict=False)
-                nodes = [combine(graph, a, b) for a, b in pairs] + nodes[len(nodes) // 2 * 2 :]
-            return nodes[0]
+    def is_written_out(self, shape: tuple[int, ...]) -> bool:
+        return _grid(self.plain_cuts(shape)) == shape
 
-        return as_array(list(map(reduced, _along(array, equation.params["axes"]))), result.shape)
+    def cuts(self, a: Array) -> Cuts:
+        if a.cuts is None:
+            cuts = list(self.plain_cuts(a.shape))
+            if (
+                a.numbers is None
+                and not a.has_strewn_zeros
+                and a.size
+                and _grid(tuple(cuts)) != a.shape
+            ):
+                ranks = a.cells >> RANK_SHIFT
+                for axis in range(ranks.ndim) if ranks.min() < ranks.max() else ():
+                    others = tuple(other for other in range(ranks.ndim) if other != axis)
+                    changes = np.flatnonzero(np.diff(ranks, axis=axis).any(others)) + 1
+                    cuts[axis] = tuple(sorted({*cuts[axis], *changes.tolist()}))
+            a.cuts = self._limited(cuts)
+        return a.cuts
 
-    return rule
+    def cells(self, a: Array) -> np.ndarray:
+        if a.cells is None:
+            nodes = self.nodes(a, a.shape, self.cuts(a))
+            if nodes.size == a.size:
+                cells = np.fromiter(map(operator.attrgetter("cell"), nodes.flat), np.int64, a.size)
+                a.cells = cells.reshape(a.shape)
+            else:
+                a.cells = np.empty(a.shape, np.int64)
+                for part, node in zip(_parts(a.shape, a.cuts), nodes.flat, strict=True):
+                    a.cells[part] = self.buffers.cells(node, _shape_of(part))
+        return a.cells
 
+    def nodes(self, a: Array, shape: tuple[int, ...], cuts: Cuts) -> np.ndarray:
+        """For the parts of the array, broadcast to a shape. Their grid broadcasts likewise."""
+        if a.nodes is not None and a.shape == shape and a.cuts == cuts:
+            return a.nodes
+        if _grid(cuts) == shape or (a.size == 1 and a.shape != shape):
+            return self.entries(a)
+        whole, node = a.numbers, self.buffers.constant
+        if whole is None:
+            whole, node = self.cells(a), partial(self.buffers.node, dtype=a.dtype)
+        whole = whole if a.shape == shape else np.broadcast_to(whole, shape)
+        return np.array([node(whole[part]) for part in _parts(shape, cuts)]).reshape(_grid(cuts))
 
-def _running(combine: Callable[[Graph, Node, Node], Node]) -> Rule:
-    def rule(graph: Graph, equation: JaxprEqn, array: np.ndarray) -> np.ndarray:
-        axis, flips = equation.params["axis"], equation.params["reverse"]
-        ufunc = np.frompyfunc(functools.partial(combine, graph), 2, 1)
-        found = ufunc.accumulate(np.flip(array, axis) if flips else array, axis, object)
-        return np.flip(found, axis) if flips else found
+    def entries(self, a: Array) -> np.ndarray:
+        """A node for each."""
+        if a.nodes is not None and a.nodes.shape == a.shape:
+            return a.nodes
+        if a.numbers is not None:
+            found = (self.graph.constant(number, a.dtype) for number in a.numbers.flat)
+        else:
+            found = map(self.buffers.entry, self.cells(a).ravel().tolist())
+        nodes = np.fromiter(found, object, a.size).reshape(a.shape)
+        if _grid(self.cuts(a)) == a.shape:
+            a.nodes = nodes
+        return nodes
 
-    return rule
+    def each(self, function: Callable[..., Node], dtype: np.dtype, *operands: Array) -> Array:
+        """Apply a function of nodes to each part."""
+        shape, cuts = operands[0].shape, self.cuts(operands[0])
+        for a in operands[1:]:
+            if a.shape and (a.shape != shape or self.cuts(a) != cuts):
+                shape = np.broadcast_shapes(shape, a.shape)
+                every = zip(self.plain_cuts(shape), self.cuts(a), cuts or self.cuts(a), strict=True)
+                cuts = self._limited([tuple(sorted(set().union(*own))) for own in every])
+        self.graph.spend(math.prod(_grid(cuts)))
+        nodes = np.frompyfunc(function, len(operands), 1)(
+            *(self.nodes(a, shape, cuts) for a in operands)
+        )
+        return of_nodes(shape, dtype, cuts, nodes)
 
+    def plain(self, a: Array) -> Array:
+        """The same array, under its `plain_cuts`."""
+        cuts = self.plain_cuts(a.shape)
+        return of_nodes(a.shape, a.dtype, cuts, self.nodes(a, a.shape, cuts))
 
-def _position(of_largest: bool) -> Rule:
-    def rule(graph: Graph, equation: JaxprEqn, array: np.ndarray) -> np.ndarray:
-        result = result_of(equation)
+    def plain_nodes(self, arrays: Sequence[Array]) -> list[Node]:
+        """Those of each array in turn, under its `plain_cuts`."""
+        return [node for a in arrays for node in self.plain(a).nodes.flat]
 
-        def position(nodes: list[Node]) -> Node:
-            """The first extreme, or the first NaN."""
-            best, place = nodes[0], graph.constant(0, result.dtype)
-            for index, node in enumerate(nodes[1:], 1):
-                stays = graph.apply("le", *((node, best) if of_largest else (best, node)))
-                stays = graph.either(stays, graph.apply("ne", best, best))
-                best = graph.select(stays, best, node)
-                place = graph.select(stays, place, graph.constant(index, result.dtype))
-            return place
+    def plain_sizes(self, arrays: Sequence[Array]) -> list[int]:
+        """Of the buffers that those nodes may be."""
+        sizes = []
+        for a in arrays:
+            cuts = self.plain_cuts(a.shape)
+            part = _shape_of(next(_parts(a.shape, cuts), ()))
+            sizes += [self.buffers.size(part)] * math.prod(_grid(cuts))
+        return sizes
 
-        return as_array(list(map(position, _along(array, equation.params["axes"]))), result.shape)
+    def from_plain_nodes(self, nodes: Sequence[Node], like: Sequence[Array]) -> list[Array]:
+        remaining, arrays = iter(nodes), []
+        for a in like:
+            cuts = self.plain_cuts(a.shape)
+            own = list(itertools.islice(remaining, math.prod(_grid(cuts))))
+            arrays.append(of_nodes(a.shape, a.dtype, cuts, own))
+        return arrays
 
-    return rule
+    def filled_by(
+        self,
+        calls: list[Call],
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        counter: Node | None = None,
+    ) -> Array:
+        node = self.buffers.called(dtype, self.buffers.size(shape), calls, counter)
+        return of_cells(self.buffers.cells(node, shape), dtype)
 
-
-def _dot(graph: Graph, equation: JaxprEqn, *sides: np.ndarray) -> np.ndarray:
-    (summed, batch), result = equation.params["dimension_numbers"], result_of(equation)
-
-    def as_rows(side: int) -> list[list[dict[int, Node]]]:
-        """For each matrix of the batch, and each row of it, the entries that count."""
-        array = each(lambda node: graph.convert(node, result.dtype), sides[side])
-        free = [k for k in range(array.ndim) if k not in (*summed[side], *batch[side])]
-        groups = (batch[side], free, summed[side])
-        array = array.transpose([axis for group in groups for axis in group])
-        array = array.reshape([math.prod(sides[side].shape[k] for k in own) for own in groups])
-        if graph.drops_zeros and any(node.value == 0 for node in array.flat):
-            graph.has_dropped_a_zero = True
-        return [
-            [
-                {k: a for k, a in enumerate(row) if a.value != 0 or not graph.drops_zeros}
-                for row in matrix
-            ]
-            for matrix in array.tolist()
-        ]
-
-    def product(a: dict[int, Node], b: dict[int, Node]) -> Node:
-        graph.spend(len(a) // 8)
-        return total(graph, [graph.mul(a[k], b[k]) for k in a if k in b], result.dtype)
-
-    pairs = zip(as_rows(0), as_rows(1), strict=True)
-    return as_array([product(a, b) for p, q in pairs for a in p for b in q], result.shape)
-
-
-_MAX, _MIN = (lambda g, a, b: g.extreme("max", a, b)), (lambda g, a, b: g.extreme("min", a, b))
-
-MOVES: dict[str, Rule] = {
-    **dict.fromkeys("rev slice split squeeze tile transpose unstack".split(), _rearranged),
-    **dict.fromkeys(["copy", "stop_gradient"], lambda _, __, array: array),
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda _, e, *parts: np.concatenate(parts, e.params["dimension"]),
-    "optimization_barrier": lambda _, __, *arrays: list(arrays),
-    "pad": _pad,
-    "reshape": lambda _, e, a: (
-        a.transpose(e.params["dimensions"]).reshape(result_of(e).shape)
-        if e.params["dimensions"]
-        else a.reshape(result_of(e).shape)
-    ),
-    "stack": lambda _, e, *parts: np.stack(parts, e.params["axis"]),
-}
-"""These only move entries about, which takes next to no time."""
-
-RULES: dict[str, Rule] = {
-    **MOVES,
-    "argmax": _position(of_largest=True),
-    "argmin": _position(of_largest=False),
-    "cumprod": _running(Graph.mul),
-    "cumsum": _running(Graph.add),
-    "dot_general": _dot,
-    "iota": _iota,
-    "reduce_and": _reduction(Graph.both, repeats_count=False),
-    "reduce_max": _reduction(_MAX, repeats_count=False),
-    "reduce_min": _reduction(_MIN, repeats_count=False),
-    "reduce_or": _reduction(Graph.either, repeats_count=False),
-    "reduce_prod": _reduction(Graph.mul, repeats_count=True),
-    "reduce_sum": _reduction(Graph.add, repeats_count=True),
-}
+    def _limited(self, cuts: list[tuple[int, ...]]) -> Cuts:
+        while math.prod(map(len, cuts)) > self._most_parts:
+            cuts[max(range(len(cuts)), key=lambda axis: len(cuts[axis]))] = (0,)
+        return tuple(cuts)

@@ -1,7 +1,8 @@
-"""`exp` and `log` from arithmetic, so that they act on all lanes at once. libm takes one by one.
+"""`exp`, `log` and the circular functions from arithmetic, so that they act on a whole vector.
 
-Each splits off a power of two, and sums a series for the rest. They are right to two units in the
-last place.
+The C library takes its numbers one by one. Each function here splits off a power of two or a
+multiple of π/2, and sums a series for the rest. They are right to two units in the last place, and
+`tan` to four.
 """
 
 import functools
@@ -10,12 +11,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..core.interface import BOOL
 from .graph import Graph, Node
 
 # log 2 in two parts. The first is so short that its product with any exponent is exact.
 LOG_2 = (355 / 512, -2.1219444005469058277e-4)
 # The terms that each series needs, by the bytes of a float.
 EXP_TERMS, LOG_TERMS = {4: 8, 8: 14}, {4: 4, 8: 10}
+SINE_TERMS = {4: 5, 8: 9}
+# π/2 in parts. All but the last have 33 bits, so their products with a count up to FAR are exact.
+HALF_PI = tuple(
+    map(
+        float.fromhex,
+        "0x1.921fb544p+0 0x1.0b4611a6p-34 0x1.3198a2ep-69 0x1.b839a252049c1p-104".split(),
+    )
+)
+FAR = 2.0**20
 
 
 def _polynomial(graph: Graph, x: Node, coefficients: Sequence[float]) -> Node:
@@ -83,4 +94,44 @@ def log(graph: Graph, x: Node) -> Node:
     return graph.select(graph.apply("lt", number(0), x), found, otherwise)
 
 
-FUNCTIONS: dict[str, Callable[[Graph, Node], Node]] = {"exp": exp, "log": log}
+def _sine_and_cosine(graph: Graph, x: Node) -> tuple[Node, Node]:
+    """They are found in float64, for an x up to `FAR`."""
+    double, unsigned = np.dtype(np.float64), np.dtype(np.uint64)
+    number = functools.partial(graph.constant, dtype=double)
+    rest, whole = graph.convert(x, double), number(1.5 * 2.0**52)
+    marked = graph.add(graph.mul(rest, number(2 / math.pi)), whole)
+    for part in HALF_PI:
+        rest = graph.sub(rest, graph.mul(graph.sub(marked, whole), number(part)))
+    square, count = graph.mul(rest, rest), SINE_TERMS[x.dtype.itemsize]
+
+    def series(first: int) -> Node:
+        terms = [
+            0,
+            *((-1) ** k / math.factorial(2 * k + first) for k in range(1, count + 1 - first)),
+        ]
+        return _polynomial(graph, square, terms)
+
+    def has_bit(quadrant: Node, bit: int) -> Node:
+        return graph.convert(graph.both(quadrant, graph.constant(bit, unsigned)), BOOL)
+
+    sine, cosine = graph.add(rest, graph.mul(rest, series(1))), graph.add(series(0), number(1))
+
+    def in_quadrant(shift: int) -> Node:
+        quadrant = graph.add(graph.bitcast(marked, unsigned), graph.constant(shift, unsigned))
+        size = graph.select(has_bit(quadrant, 1), cosine, sine)
+        return graph.select(has_bit(quadrant, 2), graph.neg(size), size)
+
+    return in_quadrant(0), in_quadrant(1)
+
+
+def is_far(graph: Graph, x: Node) -> Node:
+    """Whether one of the `PERIODIC` functions must be left to the C library."""
+    return graph.apply("lt", graph.constant(FAR, x.dtype), graph.abs(x))
+
+
+PERIODIC: dict[str, Callable[[Graph, Node], Node]] = {
+    "cos": lambda g, x: g.convert(_sine_and_cosine(g, x)[1], x.dtype),
+    "sin": lambda g, x: g.convert(_sine_and_cosine(g, x)[0], x.dtype),
+    "tan": lambda g, x: g.convert(g.div(*_sine_and_cosine(g, x)), x.dtype),
+}
+FUNCTIONS: dict[str, Callable[[Graph, Node], Node]] = {"exp": exp, "log": log, **PERIODIC}

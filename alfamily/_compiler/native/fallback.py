@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from .graph import Unsuited
+from ..core.interface import Unsuited
 
 
 def native_or_portable(native: Callable, portable: Callable, shapes: Any, *arguments: Any) -> Any:

@@ -1,13 +1,15 @@
 """A JAX function as machine code that XLA calls.
 
-XLA compiles each array operation to a loop of its own, with its result in memory. For arrays of a
-few numbers, that costs far more than the arithmetic. Here the whole function is written out number
-by number (`translation`, `graph`), ordered (`schedule`), and compiled by LLVM (`listing`,
-`machine`). Under `vmap` each number is a vector register, with one call in each lane.
+XLA compiles each array operation to a loop of its own, and calls them one by one. For arrays of up
+to some thousands of numbers, that costs far more than the arithmetic. Here the whole function
+becomes one graph (`translation`), which is ordered (`schedule`) and compiled by LLVM (`listing`,
+`machine`). Small arrays are written out number by number, and larger ones are buffers (`arrays`).
+A vector register holds a chunk of a buffer or, under `vmap`, one number from each of several calls.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -17,51 +19,63 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from ..core.interface import BOOL
 from ..jaxpr.walk import aval
-from . import machine
-from .arrays import as_array
-from .graph import BOOL, Graph, Node
+from . import arrays, machine
+from .arrays import Arrays, of_cells
+from .buffers import Buffers
+from .graph import Graph, Node
 from .handler import Port, handler
-from .instructions import Instructions
-from .listing import ALIGNMENT, Listing
-from .schedule import Assign, Schedule
-from .translation import Translation, flat, known_dtype
+from .listing import listing
+from .module import Module
+from .operations import known_dtype
+from .schedule import Schedule
+from .slots import ALIGNMENT
+from .translation import Translation
 
 MOST_LANES = 8  # the more there are, the longer each waits for the slowest
+SHORT_AXIS = 3  # entries, as of a point in space; it is written out even in a form with loops
 _TRUTH = np.dtype(np.int32)  # how a truth value crosses
+
+
+class Form(NamedTuple):
+    dtype: np.dtype
+    """That of most of the numbers."""
+    most_operations: int
+    has_loops: bool
+    """Whether long axes and scans become loops. Without, the code is faster but far longer."""
+    in_lanes: bool
+    """It suits a call under `vmap`."""
 
 
 class NativeFunction:
     """Making one raises `Unsuited`, if it cannot be compiled this way.
 
     Zero times anything counts as zero. Inside a call that is marked `FOREIGN`, that needs
-    `drops_foreign_zeros`. `dtype` is that of most of its numbers. `in_lanes` suits a call under
-    `vmap`. The machine code is freed with this object, which must outlive every call.
+    `drops_foreign_zeros`. The machine code is freed with this object, which must outlive its calls.
     """
 
     def __init__(
-        self,
-        function: Callable,
-        example: tuple,
-        dtype: np.dtype,
-        most_operations: int,
-        drops_foreign_zeros: bool,
-        in_lanes: bool,
+        self, function: Callable, example: tuple, form: Form, drops_foreign_zeros: bool
     ) -> None:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
         self._structure = jax.tree.structure(shapes)
         self._given = [aval(v) for v in program.jaxpr.invars]
         self._returned = [aval(v) for v in program.jaxpr.outvars]
-        self.width = min(MOST_LANES, machine.register_bytes() // dtype.itemsize) if in_lanes else 1
-        graph = Graph(most_operations)
-        with np.errstate(all="ignore"):
-            arguments, inputs = _inputs(graph, program)
-            found = Translation(graph, drops_foreign_zeros).run(program, inputs)
-            results = [_port(graph, v) for v in program.jaxpr.outvars]
-            pairs = zip(flat(results), flat(found), strict=True)
-            assigned = [Assign(port, graph.convert(value, port.dtype)) for port, value in pairs]
-        schedule, instructions = Schedule(graph, assigned), Instructions(self.width, dtype.itemsize)
-        self._code, self._memory = _compiled(schedule, arguments, results, instructions)
+        self.form, self.width = form, _register(form) if form.in_lanes else 1
+        core, arguments, found = _translated(program, form, drops_foreign_zeros)
+        results = [(_result(core, a), a.size) for a in found if a.size]
+        schedule = Schedule(core.graph, [node for node, _ in results])
+        ports, truth_bytes = [node for node, _ in arguments], form.dtype.itemsize
+        module = Module(schedule, ports, self.width, core.buffers.chunk, truth_bytes)
+        given, returned = (
+            [Port(module.slots.offsets[node], size, node.dtype.itemsize) for node, size in side]
+            for side in (arguments, results)
+        )
+        text = handler(given, returned, self.width, module.constant_bytes)
+        text += listing(module, schedule.parts)
+        self._code = machine.compile_handler(text, module.data, module.from_libm)
+        self._memory = module.slots.size
 
     def keep_for_good(self) -> None:
         """For calls in a program that may outlive this object. XLA does not tell when one goes."""
@@ -93,18 +107,36 @@ class NativeFunction:
         ]
 
 
-def _compiled(
-    schedule: Schedule, arguments: list, results: list, instructions: Instructions
-) -> tuple[machine.Code, int]:
-    """The code, and the bytes that it works in."""
-    sides = [[list(port.flat) for port in side if port.size] for side in (arguments, results)]
-    listing = Listing(schedule, sides[0] + sides[1], instructions)
-    given, returned = (
-        [Port(listing.offsets[port[0]], len(port), port[0].dtype.itemsize) for port in side]
-        for side in sides
-    )
-    text = handler(given, returned, instructions.width) + listing.text
-    return machine.compile_handler(text, instructions.from_libm), listing.memory
+def _register(form: Form) -> int:
+    return min(MOST_LANES, machine.register_bytes() // form.dtype.itemsize)
+
+
+def _translated(
+    program: Any, form: Form, drops_foreign_zeros: bool
+) -> tuple[Translation, list[tuple[Node, int]], list[arrays.Array]]:
+    """Also each argument's buffer and size, if it is not empty, and the results."""
+    graph = Graph(form.most_operations)
+    lanes, chunk = (_register(form), 1) if form.in_lanes else (1, _register(form))
+    buffers, longest_written = Buffers(graph, chunk), SHORT_AXIS if form.has_loops else math.inf
+    core = Translation(Arrays(buffers, longest_written), lanes, drops_foreign_zeros)
+    ports, inputs = [], []
+    with np.errstate(all="ignore"):
+        for like in map(aval, program.jaxpr.invars):
+            dtype = _crossing(known_dtype(like.dtype))
+            if not like.size:
+                inputs.append(core.constant(np.zeros(like.shape, like.dtype)))
+                continue
+            port = graph.new("port", dtype, (), graph.root, buffers.size((like.size,)))
+            cells = port.cell + np.arange(like.size).reshape(like.shape)
+            ports.append((port, like.size))
+            inputs.append(core.convert(of_cells(cells, dtype), like.dtype))
+        found = core.run(program, inputs)
+        return core, ports, [core.convert(a, _crossing(a.dtype)) if a.size else a for a in found]
+
+
+def _result(core: Translation, a: arrays.Array) -> Node:
+    """A buffer with the array's entries in their own order."""
+    return core.buffers.copy(core.buffers.laid_out(core.arrays.cells(a).ravel()), a.dtype)
 
 
 def _row_count(arrays: Sequence) -> int:
@@ -137,28 +169,11 @@ mlir.register_lowering(
 )
 
 
-def multiplies_by_zero(function: Callable, example: tuple, most_operations: int) -> bool:
+def multiplies_by_zero(function: Callable, example: tuple, form: Form) -> bool:
     """Whether it has a product with a constant zero, which an infinity would turn into NaN."""
-    program, graph = jax.make_jaxpr(function)(*example), Graph(most_operations)
-    with np.errstate(all="ignore"):
-        Translation(graph, drops_foreign_zeros=True).run(program, _inputs(graph, program)[1])
-    return graph.has_dropped_a_zero
+    core = _translated(jax.make_jaxpr(function)(*example), form, drops_foreign_zeros=True)[0]
+    return core.graph.has_dropped_a_zero
 
 
 def _crossing(dtype: np.dtype) -> np.dtype:
     return _TRUTH if dtype == BOOL else dtype
-
-
-def _port(graph: Graph, variable: Any) -> np.ndarray:
-    dtype, like = _crossing(known_dtype(variable)), aval(variable)
-    nodes: list[Node] = [graph.new("port", dtype, (), graph.root) for _ in range(like.size)]
-    return as_array(nodes, like.shape)
-
-
-def _inputs(graph: Graph, program: Any) -> tuple[list[np.ndarray], Sequence[np.ndarray]]:
-    """The ports, and the same in the program's own dtypes."""
-    ports = [_port(graph, variable) for variable in program.jaxpr.invars]
-    return ports, [
-        as_array([graph.convert(node, aval(variable).dtype) for node in port.flat], port.shape)
-        for port, variable in zip(ports, program.jaxpr.invars, strict=True)
-    ]

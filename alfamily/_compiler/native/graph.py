@@ -1,22 +1,27 @@
-"""A program as operations on single numbers.
+"""A program as operations on single numbers, and on buffers of them, entry by entry.
 
 An operation is made only once, and not at all if its result is known. So a zero in a Jacobian, a
 Hessian or a factor costs nothing, and no pattern has to be found or trusted.
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..core.interface import BOOL, COMPARISONS, Unsuited
+
 # What may be made, and looked at, for each operation that is finally needed.
 NODES_PER_OPERATION, ENTRIES_PER_OPERATION = 1.5, 15
 
-BOOL = np.dtype(bool)
-COMPARISONS = {"eq": operator.eq, "ne": operator.ne, "lt": operator.lt, "le": operator.le}
+# A cell is a place in memory: the rank of a node in its high bits, and a position in the low ones.
+RANK_SHIFT = 32
+OWN = 1 << RANK_SHIFT
+"""In a routine's table, the first cell of its own result. Lower numbers there are counts."""
+
 _ON_CONSTANTS: dict[str, Callable] = {
-    **COMPARISONS,
+    **{name: getattr(operator, name) for name in COMPARISONS},
     "abs": np.abs,
     "add": operator.add,
     "and": operator.and_,
@@ -32,21 +37,37 @@ _ON_CONSTANTS: dict[str, Callable] = {
 _COMMUTE = {"add", "and", "eq", "max", "min", "mul", "ne", "or", "xor"}
 
 
-class Unsuited(Exception):
-    """The program is too large to write out, or has an operation with no rule."""
+class TooLarge(Unsuited):
+    """The program would take too long to compile, or its arrays too much memory."""
 
 
 class Node:
-    """One number. `value` is that of a constant, and otherwise `None`."""
+    """One number, or a buffer of `size` numbers. `value` is that of a single constant, or `None`.
 
-    __slots__ = ("dtype", "operands", "operation", "rank", "region", "value")
+    Most operations work entry by entry, and a single number among their operands is repeated. The
+    others have a `detail`:
+
+    - "numbers" is a constant buffer, and has them.
+    - "view" reads cells of its operands where they lie, and has a `View`.
+    - "call" is filled by routines, and has their `Call`s. "append" is the same, but adds to what a
+      loop carries. With a table for each pass, the first operand counts the passes.
+    """
+
+    __slots__ = "cell detail dtype operands operation rank region size value".split()
 
     def __init__(
-        self, operation: str, dtype: np.dtype, operands: tuple, region: "Region", rank: int
+        self,
+        operation: str,
+        dtype: np.dtype,
+        operands: tuple,
+        region: "Region",
+        rank: int,
+        size: int = 1,
     ) -> None:
         self.operation, self.dtype, self.operands = operation, dtype, operands
-        self.region, self.rank = region, rank
+        self.region, self.rank, self.size, self.cell = region, rank, size, rank << RANK_SHIFT
         self.value: Any = None
+        self.detail: Any = None
 
 
 class Carry:
@@ -75,8 +96,10 @@ class Graph:
         """Whether zero times anything is zero. Otherwise an infinity or a NaN makes it NaN."""
         self.has_dropped_a_zero = False
         self.carry_of: dict[Node, Carry] = {}
+        self.nodes: list[Any] = [None, None]
+        """By rank."""
         self._known: dict[tuple, Node] = {}
-        self._count, self._most_nodes = 0, NODES_PER_OPERATION * most_operations
+        self._most_nodes = NODES_PER_OPERATION * most_operations
         self._entries_left = ENTRIES_PER_OPERATION * most_operations
         self.true, self.false = self.constant(True, BOOL), self.constant(False, BOOL)
 
@@ -84,13 +107,15 @@ class Graph:
         """Count the entries that are about to be looked at, whether or not they make a node."""
         self._entries_left -= entries
         if self._entries_left < 0:
-            raise Unsuited("the arrays are too large for native code")
+            raise TooLarge("the arrays are too large for native code")
 
-    def new(self, operation: str, dtype: np.dtype, operands: tuple, region: Region) -> Node:
-        self._count += 1
-        if self._count > self._most_nodes:
-            raise Unsuited("native code would take too many operations")
-        return Node(operation, dtype, operands, region, self._count)
+    def new(
+        self, operation: str, dtype: np.dtype, operands: tuple, region: Region, size: int = 1
+    ) -> Node:
+        if len(self.nodes) > self._most_nodes:
+            raise TooLarge("native code would take too many operations")
+        self.nodes.append(node := Node(operation, dtype, operands, region, len(self.nodes), size))
+        return node
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
         value = dtype.type(value)
@@ -103,12 +128,38 @@ class Graph:
         """The operation as it stands, with nothing simplified."""
         node = self._known.get(key := (operation, dtype, operands))
         if node is None or not node.region.is_open:
-            region = self.region.floor
+            region, size = self.region.floor, 1
             for operand in operands:
                 if operand.region.depth > region.depth:
                     region = operand.region
-            node = self._known[key] = self.new(operation, dtype, operands, region)
+                if operand.size > size:
+                    size = operand.size
+            node = self._known[key] = self.new(operation, dtype, operands, region, size)
         return node
+
+    def detailed(
+        self,
+        operation: str,
+        dtype: np.dtype,
+        size: int,
+        operands: tuple,
+        detail: Any,
+        key: Hashable,
+    ) -> Node:
+        """An operation with a `detail`, which `key` tells from any other."""
+        node = self._known.get(key := (operation, dtype, size, operands, key))
+        if node is None or not node.region.is_open:
+            floor = self.root if operation in ("numbers", "view") else self.region.floor
+            region = max([floor, *(a.region for a in operands)], key=lambda each: each.depth)
+            node = self._known[key] = self.new(operation, dtype, operands, region, size)
+            node.detail = detail
+        return node
+
+    def owners(self, cells: np.ndarray) -> tuple[Node, ...]:
+        """The nodes that hold any of these cells."""
+        ranks = cells.ravel() >> RANK_SHIFT
+        distinct = {ranks[0].item(), *ranks[1:][ranks[1:] != ranks[:-1]].tolist()}
+        return tuple(self.nodes[rank] for rank in sorted(distinct) if rank > 1)
 
     def apply(self, operation: str, *operands: Node) -> Node:
         """An operation on numbers of one dtype."""
@@ -129,7 +180,7 @@ class Graph:
         return self.apply("add", a, b)
 
     def sub(self, a: Node, b: Node) -> Node:
-        return self.add(a, self.neg(b))
+        return a if b.value == 0 else self.add(a, self.neg(b))
 
     def neg(self, a: Node) -> Node:
         return a.operands[0] if a.operation == "neg" else self.apply("neg", a)
@@ -153,7 +204,8 @@ class Graph:
         return self.apply("mul", a, b)
 
     def div(self, a: Node, b: Node) -> Node:
-        """Of floats."""
+        if a.dtype.kind != "f":
+            return self._of_integers("div", a, b, self.invert(self.constant(0, a.dtype)))
         if a.value is not None and b.value is not None:
             return self.constant(a.value / b.value, a.dtype)
         if b.value == 1 or (a.value == 0 and self._drops(a)):
@@ -161,6 +213,22 @@ class Graph:
         if b.value is not None and abs(np.frexp(b.value)[0]) == 0.5 and np.isfinite(1 / b.value):
             return self.mul(a, self.constant(1 / b.value, a.dtype))
         return self.apply("div", a, b)
+
+    def rem(self, a: Node, b: Node) -> Node:
+        is_float = a.dtype.kind == "f"
+        return self.apply("fmod", a, b) if is_float else self._of_integers("rem", a, b, a)
+
+    def _of_integers(self, operation: str, a: Node, b: Node, by_zero: Node) -> Node:
+        """As XLA divides them. A processor would trap on a zero divisor, or on an overflow."""
+
+        def equals(node: Node, number: int) -> Node:
+            return self.apply("eq", node, self.constant(number, a.dtype))
+
+        traps = equals(b, 0)
+        if a.dtype.kind == "i":
+            traps = self.either(traps, self.both(equals(b, -1), equals(a, np.iinfo(a.dtype).min)))
+        found = self.apply(operation, a, self.select(traps, self.constant(1, a.dtype), b))
+        return self.select(equals(b, 0), by_zero, found)
 
     def extreme(self, which: str, a: Node, b: Node) -> Node:
         """`which` is "max" or "min"."""
@@ -218,25 +286,31 @@ class Graph:
         self,
         going: Node,
         first: Sequence[Node],
+        sizes: Sequence[int],
         body: Callable[[list[Node]], tuple[Node, Sequence[Node]]],
         runs_once: bool = False,
     ) -> list[Node]:
-        """While `going`, replace it and the values by what `body` gives. Each lane has its own."""
+        """While `going`, replace it and the values by what `body` gives. Each lane has its own.
+
+        `sizes` are those of the values, which at some passes may be one number repeated.
+        """
         outer = self.region
         if going is self.false:
             return list(first)
         if outer.carries:
             going = self.both(going, outer.carries[0].now)
         loop = self.region = Region(outer, runs_once)
-        for start in (going, *first):
-            now = self.new("carried", start.dtype, (), loop)
-            carry = Carry(loop, start, now, self.new("result", start.dtype, (), outer))
+        for start, size in zip((going, *first), (1, *sizes), strict=True):
+            now = self.new("carried", start.dtype, (), loop, size)
+            carry = Carry(loop, start, now, self.new("result", start.dtype, (), outer, size))
             self.carry_of[now] = self.carry_of[carry.last] = carry
             loop.carries.append(carry)
         given = list(first) if runs_once else [carry.now for carry in loop.carries[1:]]
         goes_on, changed = body(given)
         for carry, new in zip(loop.carries, (goes_on, *changed), strict=True):
             carry.next = new
+            if new.operation == "append":
+                self.carry_of[new] = carry
         loop.is_open, self.region = False, outer
         is_kept = [new is old for new, old in zip(changed, given, strict=True)]
         pairs = zip(loop.carries[1:], is_kept, strict=True)

@@ -7,7 +7,7 @@ takes the rows through `@run`, a group of lanes at a time. Its last result is me
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .listing import ALIGNMENT
+from .slots import ALIGNMENT
 
 # The version of the interface whose structures are written out below. XLA asks for it when the
 # handler is registered, and refuses one whose layout it no longer keeps.
@@ -83,6 +83,8 @@ end:
 """
 
 _HANDLER = """
+@alfamily_data = external global i8
+declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 define ptr @handler(ptr %frame) nounwind {{
 entry:
   %extension.p = getelementptr %Frame, ptr %frame, i32 0, i32 1
@@ -113,6 +115,7 @@ call:
   %negated = sub i64 0, %address
   %gap = and i64 %negated, {below_alignment}
   %m = getelementptr i8, ptr %memory, i64 %gap
+  call void @llvm.memcpy.p0.p0.i64(ptr %m, ptr @alfamily_data, i64 {constants}, i1 false)
   br label %group
 group:
   %first = phi i64 [0, %call], [%next, %group]
@@ -134,7 +137,8 @@ class Port(NamedTuple):
     bytes_each: int
 
 
-def handler(arguments: Sequence[Port], results: Sequence[Port], width: int) -> str:
+def handler(arguments: Sequence[Port], results: Sequence[Port], width: int, constants: int) -> str:
+    """`constants` is how many bytes at the start of `@alfamily_data` go to that of the memory."""
     copies = {}
 
     def copy(side: str, index: int, port: Port) -> str:
@@ -151,7 +155,7 @@ def handler(arguments: Sequence[Port], results: Sequence[Port], width: int) -> s
 
     body = [
         *(copy("arguments", index, port) for index, port in enumerate(arguments)),
-        "call void @run(ptr %m)",
+        "call void @run(ptr %m, ptr @alfamily_data)",
         *(copy("results", index, port) for index, port in enumerate(results)),
     ]
     main = _HANDLER.format(
@@ -161,5 +165,6 @@ def handler(arguments: Sequence[Port], results: Sequence[Port], width: int) -> s
         below_alignment=ALIGNMENT - 1,
         body="\n".join(body),
         width=width,
+        constants=constants,
     )
     return "\n".join([_TYPES, _ACCESS, *copies.values(), main])

@@ -1,4 +1,4 @@
-"""Each operation of a graph in LLVM's language, on a vector with one number for each lane.
+"""Each entrywise operation in LLVM's language, on a vector: the lanes, or the cells of a chunk.
 
 A truth value is an integer of all ones or all zeros, as wide as the program's floats, which is how
 a processor's comparisons give it.
@@ -6,9 +6,9 @@ a processor's comparisons give it.
 
 import numpy as np
 
+from ..core.interface import BOOL, COMPARISONS, LIBM
 from . import elementary
-from .entrywise import LIBM
-from .graph import BOOL, COMPARISONS, Graph, Node
+from .graph import Graph, Node
 
 _FLOATS = {4: "float", 8: "double"}
 _OF_FLOATS = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv"}
@@ -18,12 +18,12 @@ _INTRINSICS = {"abs": "fabs", **{name: name for name in "ceil floor round rounde
 class Instructions:
     """Its methods give lines that define `%name`, and may define names that start with it."""
 
-    def __init__(self, width: int, truth_bytes: int) -> None:
-        self.width, self.truth_bytes = width, truth_bytes
-        self.flags = f"<{width} x i1>"
-        self.declarations: dict[str, str] = {}
-        """Of the functions that the lines so far call."""
-        self.from_libm: set[str] = set()
+    def __init__(
+        self, width: int, truth_bytes: int, declarations: dict[str, str], from_libm: set[str]
+    ) -> None:
+        """The last two get the functions that the lines call, and those of the C library."""
+        self.width, self.truth_bytes, self.flags = width, truth_bytes, f"<{width} x i1>"
+        self.declarations, self.from_libm = declarations, from_libm
 
     def size(self, dtype: np.dtype) -> int:
         """The bytes of one lane's number."""
@@ -49,6 +49,45 @@ class Instructions:
             f"{name} = select {self.flags} {name}.c, {vector} {yes}, {vector} {no}"
         )
 
+    def load(self, name: str, dtype: np.dtype, place: str, repeats: bool = False) -> str:
+        """If it `repeats`, one number fills the vector."""
+        vector = self.vector(dtype)
+        if not repeats:
+            return f"{name} = load {vector}, ptr {place}, align 4"
+        one = Instructions(1, self.truth_bytes, self.declarations, self.from_libm)
+        spread = one.shuffle(name, dtype, f"{name}.1", [0] * self.width)
+        return f"{one.load(f'{name}.1', dtype, place)}\n{spread}"
+
+    def shuffle(self, name: str, dtype: np.dtype, given: str, places: list[int]) -> str:
+        vector, listed = self.vector(dtype), ", ".join(f"i32 {place}" for place in places)
+        mask = f"<{len(places)} x i32> <{listed}>"
+        return f"{name} = shufflevector {vector} {given}, {vector} poison, {mask}"
+
+    def store(self, name: str, dtype: np.dtype, place: str, how: str = "") -> str:
+        return f"store {how} {self.vector(dtype)} {name}, ptr {place}, align 4"
+
+    def any_of(self, name: str, truths: str) -> str:
+        return (
+            f"{name}.f = icmp slt {self.vector(BOOL)} {truths}, zeroinitializer\n"
+            f"{name}.b = bitcast {self.flags} {name}.f to i{self.width}\n"
+            f"{name} = icmp ne i{self.width} {name}.b, 0"
+        )
+
+    def largest(self, name: str, dtype: np.dtype, integers: str) -> str:
+        function, vector = f"llvm.vector.reduce.smax.{self._suffix(dtype)}", self.vector(dtype)
+        self.declarations[function] = f"declare {self.scalar(dtype)} @{function}({vector})"
+        return f"{name} = call {self.scalar(dtype)} @{function}({vector} {integers})"
+
+    def combine(self, name: str, operation: str, dtype: np.dtype, a: str, b: str) -> str:
+        """An operation of a reduction, or a difference, on two vectors that are not nodes."""
+        graph = Graph(most_operations=10)
+        operands = [graph.new("port", dtype, (), graph.root) for _ in "ab"]
+        is_extreme = operation in ("max", "min")
+        node = (
+            graph.extreme(operation, *operands) if is_extreme else graph.apply(operation, *operands)
+        )
+        return self.compute(name, node, [a, b])
+
     def compute(self, name: str, node: Node, given: list[str]) -> str:
         operation, dtype = node.operation, node.operands[-1].dtype
         vector, listed = self.vector(dtype), ", ".join(given)
@@ -71,27 +110,27 @@ class Instructions:
             return self._extreme(name, node, *given)
         if operation in elementary.FUNCTIONS:
             return self._call(name, self._in_all_lanes(operation, dtype), dtype, given)
-        if operation in LIBM:
+        if operation in LIBM or operation == "fmod":
             return self._call(name, self._in_each_lane(operation, dtype, len(given)), dtype, given)
         return self._intrinsic(name, _INTRINSICS[operation], dtype, given)
 
     def _extreme(self, name: str, node: Node, a: str, b: str) -> str:
         """NaN if either is. Only `b` can be a constant."""
         vector, order = self.vector(node.dtype), "ogt" if node.operation == "max" else "olt"
-        if (known := node.operands[1].value) is not None and not np.isnan(known):
-            return (
-                f"{name}.c = fcmp {order} {vector} {b}, {a}\n"
-                f"{name} = select {self.flags} {name}.c, {vector} {b}, {vector} {a}"
-            )
-        bits = f"<{self.width} x i{8 * node.dtype.itemsize}>"
-        return (  # all ones is a NaN
+        known, plain = node.operands[1].value, f"{name}.e"
+        if known is not None and not np.isnan(known):
+            plain = name
+        lines = (
             f"{name}.c = fcmp {order} {vector} {b}, {a}\n"
-            f"{name}.e = select {self.flags} {name}.c, {vector} {b}, {vector} {a}\n"
-            f"{name}.u = fcmp uno {vector} {a}, {b}\n"
-            f"{name}.n = sext {self.flags} {name}.u to {bits}\n"
-            f"{name}.b = bitcast {vector} {name}.e to {bits}\n"
-            f"{name}.o = or {bits} {name}.b, {name}.n\n"
-            f"{name} = bitcast {bits} {name}.o to {vector}"
+            f"{plain} = select {self.flags} {name}.c, {vector} {b}, {vector} {a}"
+        )
+        return (
+            lines
+            if plain == name
+            else (
+                f"{lines}\n{name}.u = fcmp uno {vector} {b}, {b}\n"
+                f"{name} = select {self.flags} {name}.u, {vector} {b}, {vector} {plain}"
+            )
         )
 
     def _of_integers(self, name: str, operation: str, dtype: np.dtype, given: list[str]) -> str:
@@ -150,21 +189,32 @@ class Instructions:
             return names.get(node) or self.constant(node)
 
         found = name_of(elementary.FUNCTIONS[operation](graph, x))
+        if operation in elementary.PERIODIC:
+            is_far = name_of(elementary.is_far(graph, x))
+            lines += [
+                self.any_of("%any", is_far),
+                "br i1 %any, label %far, label %near\nfar:",
+                self._call("%exact", self._in_each_lane(operation, dtype, 1), dtype, ["%x"]),
+                self.select("%either", dtype, is_far, "%exact", found),
+                f"ret {vector} %either\nnear:",
+            ]
         self.declarations[function] = "\n".join([*lines, f"ret {vector} {found}", "}"])
         return function
 
     def _in_each_lane(self, operation: str, dtype: np.dtype, count: int) -> str:
         """Define a function that calls the C library's for one lane after another."""
-        own = operation + "f" * (dtype.itemsize == 4)
-        if own in self.from_libm:
-            return f"each.{own}"
+        own, vector, scalar = (
+            operation + "f" * (dtype.itemsize == 4),
+            self.vector(dtype),
+            self.scalar(dtype),
+        )
+        if (function := f"each.{own}.{self.width}") in self.declarations:
+            return function
         self.from_libm.add(own)
-        vector, scalar, places = self.vector(dtype), self.scalar(dtype), range(count)
+        places, types = range(count), ", ".join([scalar] * count)
+        self.declarations[own] = f"declare {scalar} @alfamily_{own}({types}) nounwind"
         given = ", ".join(f"{vector} %a{k}" for k in places)
-        lines = [
-            f"declare {scalar} @alfamily_{own}({', '.join([scalar] * count)}) nounwind",
-            f"define internal {vector} @each.{own}({given}) noinline nounwind {{",
-        ]
+        lines = [f"define internal {vector} @{function}({given}) noinline nounwind {{"]
         found = "poison"
         for lane in range(self.width):
             lines += [f"%a{k}.{lane} = extractelement {vector} %a{k}, i32 {lane}" for k in places]
@@ -174,8 +224,8 @@ class Instructions:
                 f"%v{lane} = insertelement {vector} {found}, {scalar} %r{lane}, i32 {lane}"
             )
             found = f"%v{lane}"
-        self.declarations[own] = "\n".join([*lines, f"ret {vector} {found}", "}"])
-        return f"each.{own}"
+        self.declarations[function] = "\n".join([*lines, f"ret {vector} {found}", "}"])
+        return function
 
 
 def _comparison(operation: str, dtype: np.dtype) -> str:

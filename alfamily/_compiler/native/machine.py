@@ -11,15 +11,16 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import jax
+import numpy as np
 
-from .graph import Unsuited
+from ..core.interface import Unsuited
 
 
 class Code:
     """An XLA handler. Its memory is freed with this object, and then nothing may call it."""
 
-    def __init__(self, name: str, library: Any) -> None:
-        self.name, self._library = name, library
+    def __init__(self, name: str, library: Any, data: np.ndarray) -> None:
+        self.name, self._library, self._data = name, library, data
 
     def keep_for_good(self) -> None:
         _permanent.add(self)
@@ -55,27 +56,32 @@ def register_bytes() -> int:
     return 64 if _llvm()[0].get_host_cpu_features().get("avx512f") else 32
 
 
-def compile_handler(text: str, from_libm: Iterable[str]) -> Code:
-    """Compile a module with a `@handler`. The same text gets the same name in every process."""
-    digest = hashlib.sha256(text.encode()).hexdigest()[:32]
+def compile_handler(text: str, given: bytearray, from_libm: Iterable[str]) -> Code:
+    """Compile a module with a `@handler`, which reads the given bytes as `@alfamily_data`.
+
+    The same module gets the same name in every process.
+    """
+    data = np.frombuffer(given + b"\0", np.uint8)  # an empty array has no address
+    digest = hashlib.sha256(text.encode() + given).hexdigest()[:32]
     with _lock:
         if (code := _living.get(digest)) is not None:
             return code
         _times_compiled[digest] += 1
         name = f"alfamily_{digest}_{_times_compiled[digest]}"
-        library = _linked(name, text, from_libm)
+        library = _linked(name, text, data, from_libm)
         handler = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(library["handler"]))
         try:
             jax.ffi.register_ffi_target(name, handler, platform="cpu")
         except jax.errors.JaxRuntimeError as error:
             raise Unsuited("XLA no longer takes this version of its interface") from error
-        _living[digest] = code = Code(name, library)
+        _living[digest] = code = Code(name, library, data)
     return code
 
 
-def _linked(name: str, text: str, from_libm: Iterable[str]) -> Any:
+def _linked(name: str, text: str, data: np.ndarray, from_libm: Iterable[str]) -> Any:
     (llvm, generator, linker), process = _llvm(), ctypes.CDLL(None)
     library = llvm.JITLibraryBuilder().add_current_process().export_symbol("handler")
+    library.import_symbol("alfamily_data", data.ctypes.data)
     for function in from_libm:
         if not hasattr(process, function):
             raise Unsuited(f"the C library has no {function}")

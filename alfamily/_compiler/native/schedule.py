@@ -1,7 +1,7 @@
-"""Put a graph's operations in order, cut them into short blocks, and give out the memory.
+"""Put a graph's operations in order, and gather those on buffers of one size into loops.
 
-LLVM's time grows faster than the length of a function, so each block is one of its own. A number
-that is needed outside its block has a slot in memory, which is used again afterwards.
+Each operation is done as late as it can be. Those that wait for nothing but each other, entry by
+entry, then stand side by side, and one sweep over the chunks does them all in registers.
 """
 
 from collections import defaultdict
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from .graph import Carry, Graph, Node, Region
 
-BLOCK = 200  # steps; LLVM's time grows faster than the length of a block
+BLOCK = 200  # steps; LLVM's time grows faster than the length of a function
 
 
 class Assign(NamedTuple):
@@ -21,8 +21,11 @@ class Assign(NamedTuple):
     mask: Node | None = None
 
 
-class Block(NamedTuple):
-    steps: list[Node | Assign]
+class Sweep(NamedTuple):
+    """Steps for each chunk of buffers of one size, in blocks. Single numbers have one block."""
+
+    size: int
+    blocks: list[list[Node | Assign]]
     is_rare: bool
     """Whether it is outside every loop, or inside one that may well not run."""
 
@@ -31,7 +34,11 @@ class Repeat(NamedTuple):
     """While any lane of `going` holds."""
 
     going: Node
-    body: list["Block | Repeat"]
+    body: list["Part"]
+
+
+Part = Sweep | Repeat | Node
+"""A node here is one that routines fill."""
 
 
 def reads(step: Node | Assign) -> Sequence[Node]:
@@ -41,53 +48,19 @@ def reads(step: Node | Assign) -> Sequence[Node]:
 
 
 class Schedule:
-    """`results` assigns what the program gives. Nothing else that they do not need is computed."""
+    """Nothing is computed that the results do not need."""
 
-    def __init__(self, graph: Graph, results: list[Assign]) -> None:
-        self.carry_of = graph.carry_of
+    def __init__(self, graph: Graph, results: list[Node]) -> None:
+        self._graph, self.carry_of, self.results = graph, graph.carry_of, results
         self._live: set[Node] = set()
         self._read_by: dict[Region, dict[Node, None]] = defaultdict(dict)
         self._placed: set[Node | Region] = set()
-        self._find_live(graph.root, [result.value for result in results])
-        self.parts = self._ordered(graph.root, results)
+        self._find_live(graph.root, results)
+        self.parts = self._ordered(graph.root, results, [])
 
     def home(self, node: Node) -> Node:
         """What a loop carries stays in one slot, during the loop and after it."""
         return self.carry_of[node].now if node in self.carry_of else node
-
-    def slots(self) -> dict[Node, tuple[int, int]]:
-        """The first and the last block in which each node's slot is needed, if it needs one."""
-        spans: dict[Node, tuple[int, int]] = {}
-        made_in: dict[Node, int] = {}
-        count = 0
-
-        def visit(parts: list[Block | Repeat]) -> set[Node]:
-            nonlocal count
-            touched: set[Node] = set()
-            for part in parts:
-                count += 1
-                if isinstance(part, Repeat):
-                    start, inside = count, visit(part.body)
-                    # What came from outside is needed again in the next pass.
-                    used = {node for node in inside if made_in.get(node, 0) < start} | {part.going}
-                else:
-                    used = set()
-                    for step in part.steps:
-                        used.update(map(self.home, reads(step)))
-                        if isinstance(step, Node):
-                            made_in[step] = count
-                        else:
-                            used.add(step.target)
-                            made_in.setdefault(step.target, count)
-                    used = {n for n in used if made_in.get(n) != count or not n.operands}
-                for node in used:
-                    if node.value is None:
-                        spans[node] = (made_in.get(node, 0), count)
-                touched |= used
-            return touched
-
-        visit(self.parts)
-        return spans
 
     def _find_live(self, root: Region, wanted: list[Node]) -> None:
         stack = [(node, root) for node in wanted]
@@ -111,45 +84,94 @@ class Schedule:
     def _carries(self, loop: Region) -> list[Carry]:
         return [carry for carry in loop.carries if carry.now in self._live]
 
-    def _ordered(self, region: Region, ends: list[Assign]) -> list[Block | Repeat]:
-        parts: list[Block | Repeat] = []
+    def _ordered(self, region: Region, wanted: list[Node], ends: list[Assign]) -> list[Part]:
+        parts: list[Part] = []
         is_rare = region.outer is None or region.floor.outer is not None
-        for step in (*self._steps(region, [end.value for end in ends]), *ends):
-            if isinstance(step, Repeat):
-                parts.append(step)
-            elif parts and isinstance(parts[-1], Block) and len(parts[-1].steps) < BLOCK:
-                parts[-1].steps.append(step)
-            else:
-                parts.append(Block([step], is_rare))
+
+        def add(steps: Sequence[Node | Assign], size: int) -> None:
+            for place, step in enumerate(steps):
+                last = parts[-1] if parts else None
+                if not (isinstance(last, Sweep) and last.size == size and (size == 1 or place)):
+                    parts.append(Sweep(size, [[step]], is_rare))
+                elif len(last.blocks[-1]) < BLOCK:
+                    last.blocks[-1].append(step)
+                elif size == 1:
+                    parts.append(Sweep(size, [[step]], is_rare))
+                else:
+                    last.blocks.append([step])
+
+        def assign(steps: list[Assign]) -> None:
+            for size in sorted({step.target.size for step in steps}, reverse=True):
+                add([step for step in steps if step.target.size == size], size)
+
+        for (_, size), items in sorted(self._stages(region, wanted).items()):
+            if size:
+                add(items, size)
+                continue
+            calls = [item for item in items if isinstance(item, Node)]
+            parts += sorted(calls, key=lambda node: str(node.detail[0].routine))  # like with like
+            for loop in (item for item in items if isinstance(item, Region)):
+                assign([Assign(carry.now, carry.first) for carry in self._carries(loop)])
+                parts.append(self._loop(loop))
+        assign(ends)
         return parts
 
-    def _steps(self, region: Region, wanted: list[Node]) -> Iterator[Node | Assign | Repeat]:
-        """Depth first, so that most numbers are used at once, while they are in a register."""
-        stack: list[tuple[Node | Region, bool]] = [(node, False) for node in reversed(wanted)]
-        while stack:
-            item, is_ready = stack.pop()
-            if is_ready:
-                yield from [item] if isinstance(item, Node) else self._loop(item)
-            elif item not in self._placed:
-                if isinstance(item, Region):
-                    needs = [*(c.first for c in self._carries(item)), *self._read_by[item]]
-                elif item.region is region and item.operation == "result":
-                    stack.append((self.carry_of[item].loop, False))
-                    continue
-                elif item.region is region and item.operands:
-                    needs = item.operands
-                else:
-                    continue
-                self._placed.add(item)
-                stack += [(item, True), *((node, False) for node in reversed(needs))]
+    def _stages(self, region: Region, wanted: list[Node]) -> dict[tuple[int, int], list]:
+        """The region's nodes and loops, by stage and size. Calls and loops have a size of zero.
 
-    def _loop(self, loop: Region) -> Iterator[Assign | Repeat]:
+        The last stage is 0. An operand is in an earlier one, unless one sweep can do both.
+        """
+        items = list(self._depth_first(region, wanted))
+        stage: dict[Node | Region, int] = defaultdict(int)
+        for item, needs in reversed(items):
+            own, size = stage[item], _size_in_a_sweep(item)
+            for need in needs:
+                is_read_there = isinstance(need, Node) and need.operation == "view"
+                is_fused = is_read_there or (size and size == _size_in_a_sweep(need))
+                stage[need] = min(stage[need], own - (not is_fused))
+        stages = defaultdict(list)
+        for item, _ in items:
+            if isinstance(item, Region) or item.operation != "view":
+                stages[stage[item], _size_in_a_sweep(item)].append(item)
+        return stages
+
+    def _depth_first(self, region: Region, wanted: list[Node]) -> Iterator[tuple]:
+        """Each with what it needs here. So most numbers are used at once, from a register."""
+
+        def here(nodes: Sequence[Node]) -> list[Node | Region]:
+            return [
+                self.carry_of[node].loop if node.operation == "result" else node
+                for node in nodes
+                if node.region is region and (node.operands or node.operation == "result")
+            ]
+
+        stack: list[tuple] = [(item, None) for item in reversed(here(wanted))]
+        while stack:
+            item, needs = stack.pop()
+            if needs is not None:
+                yield item, needs
+            elif item not in self._placed:
+                self._placed.add(item)
+                if isinstance(item, Region):
+                    needs = here([*(c.first for c in self._carries(item)), *self._read_by[item]])
+                else:
+                    needs = here(item.operands)
+                stack += [(item, needs), *((need, None) for need in reversed(needs))]
+
+    def _loop(self, loop: Region) -> Repeat:
         carries = self._carries(loop)
-        yield from (Assign(carry.now, carry.first) for carry in carries)
-        going, ends = carries[0].now, []
+        going, wanted, ends = carries[0].now, [], []
         for carry in (*carries[1:], carries[0]):  # the mask changes last
             value = carry.next
-            if value.operation == "carried":  # its slot may have changed by the time it is read
-                value = Node("bitcast", value.dtype, (value,), loop, value.rank)
-            ends.append(Assign(carry.now, value, going))
-        yield Repeat(going, self._ordered(loop, ends))
+            sources = value.operands if value.operation == "view" else (value,)
+            if any(source.operation == "carried" for source in sources):
+                # That slot may have changed by the time it is read, so it is copied before.
+                value = self._graph.new("bitcast", value.dtype, (value,), loop, value.size)
+            wanted.append(value)
+            if value.operation != "append":
+                ends.append(Assign(carry.now, value, going))
+        return Repeat(going, self._ordered(loop, wanted, ends))
+
+
+def _size_in_a_sweep(item: Node | Region) -> int:
+    return item.size if isinstance(item, Node) and item.detail is None else 0

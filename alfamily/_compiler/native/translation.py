@@ -1,4 +1,4 @@
-"""From a traced program to a graph of single numbers."""
+"""From a traced program to a graph: its calls, loops and branches."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,140 +6,137 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from ..core.lowering import LOWERINGS, lower
+from ..core.stand_ins import STAND_INS, stand_in
 from ..jaxpr.forms import is_known
 from ..jaxpr.marks import FOREIGN, has_mark
-from ..jaxpr.walk import aval, callee, every_equation, loop_inputs, scan_counts, walk
-from . import arrays, entrywise, factors, indexing
-from .arrays import as_array, constants, each
-from .graph import Graph, Node, Unsuited
+from ..jaxpr.walk import aval, callee, every_equation, loop_inputs, scan_counts
+from . import ldl, scans
+from .arrays import Array, Arrays
+from .graph import Node
+from .operations import Operations
 
-DTYPES = {np.dtype(name) for name in "bool float32 float64 int32 int64 uint32 uint64".split()}
-_ON_ARRAYS = arrays.RULES | indexing.RULES | factors.RULES
-_ON_ARRAYS["reshard"] = arrays.RULES["copy"]  # on a mesh, where each device runs this alone
-
-# What foreign code may hold. The factorisations are left out: they give NaN in other
-# places than LAPACK does, which only our own code knows how to read.
-TESTED = {*entrywise.RULES, *arrays.RULES, *indexing.RULES, "cond", "scan", "while"}
+ENTRIES_PER_EQUATION = 16  # that take as long to translate as an equation of single numbers
+WITH_A_RULE = frozenset((*LOWERINGS, *STAND_INS, "cond", "scan", "while"))
 
 
 def without_rule(jaxpr: Any) -> str | None:
-    """The first operation in a foreign program that is not `TESTED`, if there is one."""
+    """The first operation in a program that native code lacks, if there is one."""
 
     def has_rule(e: JaxprEqn) -> bool:
-        return callee(e) is not None or (e.primitive.name in TESTED and is_known(e))
+        return callee(e) is not None or (e.primitive.name in WITH_A_RULE and is_known(e))
 
     return next((e.primitive.name for e in every_equation(jaxpr) if not has_rule(e)), None)
 
 
-class Translation:
+class Translation(Operations):
     """`drops_foreign_zeros` is the graph's `drops_zeros` inside foreign code."""
 
-    def __init__(self, graph: Graph, drops_foreign_zeros: bool) -> None:
-        self.graph, self.drops_foreign_zeros = graph, drops_foreign_zeros
+    def __init__(self, arrays: Arrays, lanes: int, drops_foreign_zeros: bool) -> None:
+        super().__init__(arrays, lanes)
+        self._drops_foreign_zeros = drops_foreign_zeros
 
-    def run(self, program: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        jaxpr = program.jaxpr
-        fixed = self._as_nodes(jaxpr.constvars, program.consts)
-        return self._as_nodes(jaxpr.outvars, walk(jaxpr, [*fixed, *inputs], self._apply))
-
-    def _as_nodes(self, variables: Sequence, values: Sequence) -> list[np.ndarray]:
-        return [
-            value
-            if isinstance(value, np.ndarray) and value.dtype.kind == "O"
-            else constants(self.graph, value, known_dtype(variable))
-            for variable, value in zip(variables, values, strict=True)
-        ]
-
-    def _apply(self, equation: JaxprEqn, inputs: list) -> list[np.ndarray]:
-        name, graph = equation.primitive.name, self.graph
-        inputs = self._as_nodes(equation.invars, inputs)
+    def apply(self, equation: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
+        name = equation.primitive.name
+        if has_mark(FOREIGN, equation):
+            return self._foreign(callee(equation), inputs)
         if (called := callee(equation)) is not None:
-            before = graph.drops_zeros
-            graph.drops_zeros &= self.drops_foreign_zeros or not has_mark(FOREIGN, equation)
-            found, graph.drops_zeros = self.run(called, inputs), before
-            return found
-        if not is_known(equation):
-            raise Unsuited(f"this form of {name} has no rule")
-        if name in ("cond", "scan", "while"):
+            return self.run(called, inputs)
+        if name == "reshard":  # on a mesh, where each device runs this alone
+            return inputs
+        if equation.primitive is ldl.solve_p:
+            return ldl.translated(self, equation.params["elimination"], *inputs)
+        if name in ("cond", "scan", "while") and is_known(equation):
             return getattr(self, f"_{name}")(equation, inputs)
-        if equation.effects or (name not in entrywise.RULES and name not in _ON_ARRAYS):
-            raise Unsuited(f"{name} has no rule")
+        is_plain = not equation.effects and all(a.size for a in inputs)
+        if name in STAND_INS and is_known(equation) and is_plain:
+            return self.run(stand_in(equation), inputs)
+        return lower(self, equation, inputs)
 
-        results = [np.empty(aval(v).shape, object) for v in equation.outvars if known_dtype(v)]
-        size = max(a.size for a in (*inputs, *results))
-        graph.spend(size // 32 if name in arrays.MOVES else size)
-        if not any(a.size for a in results):
-            return results
-        if name in entrywise.RULES:
-            return [each(entrywise.RULES[name](graph, equation), *inputs)]
-        found = _ON_ARRAYS[name](graph, equation, *inputs)
-        return found if isinstance(found, list) else [found]
-
-    def _while(self, equation: JaxprEqn, inputs: list) -> list[np.ndarray]:
-        of_test, of_body, carried = loop_inputs(equation, inputs)
-
-        def test(values: list) -> Node:
-            return self.run(equation.params["cond_jaxpr"], of_test + values)[0].item()
-
-        def body(values: list) -> tuple[Node, list]:
-            values = self.run(equation.params["body_jaxpr"], of_body + values)
-            return test(values), values
-
-        return self._loop(test(carried), carried, body, _runs_once(equation))
-
-    def _cond(self, equation: JaxprEqn, inputs: list) -> list[np.ndarray]:
-        graph, index, branches = self.graph, inputs[0].item(), equation.params["branches"]
-        if equation.params.get("branches_platforms") is not None:
-            raise Unsuited("a choice by platform has no rule")
-        found = [
-            constants(graph, np.zeros(aval(v).shape), known_dtype(v)) for v in equation.outvars
+    def _foreign(self, program: Any, inputs: list[Array]) -> list[Array]:
+        """Its results come back whole, so that their parts do not multiply the caller's code."""
+        graph, before = self.graph, self.graph.drops_zeros
+        graph.drops_zeros &= self._drops_foreign_zeros
+        found, graph.drops_zeros = self.run(program, inputs), before
+        return [
+            a if a.numbers is not None or a.has_strewn_zeros else self.arrays.plain(a)
+            for a in found
         ]
-        for place, branch in enumerate(branches):
+
+    def _while(self, equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+        """Under `vmap` the test has leading axes, and each row goes on while its own holds."""
+        of_test, of_body, carried = loop_inputs(equation, inputs)
+        axes = tuple(range(aval(equation.params["cond_jaxpr"].jaxpr.outvars[0]).ndim))
+
+        def test(values: list[Array]) -> Array:
+            return self.run(equation.params["cond_jaxpr"], of_test + values)[0]
+
+        def goes_on(values: list[Array]) -> Node:
+            holds = test(values)
+            return self._single(self.reduce("or", holds, axes)) if holds.size else self.graph.false
+
+        def body(old: list[Array]) -> tuple[Node, list[Array]]:
+            new = self.run(equation.params["body_jaxpr"], of_body + old)
+            if axes:
+                holds = test(old)
+                new = [
+                    self.entrywise("select", self.broadcast(holds, a.shape, axes), a, b)
+                    if a.size
+                    else a
+                    for a, b in zip(new, old, strict=True)
+                ]
+            return goes_on(new), new
+
+        return self._loop(goes_on(carried), carried, body, _runs_once(equation))
+
+    def _cond(self, equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+        graph, index = self.graph, self._single(inputs[0])
+        if index.value is not None:
+            return self.run(equation.params["branches"][index.value], inputs[1:])
+        found = self._zeros(equation.outvars)
+        for place, branch in enumerate(equation.params["branches"]):
             is_taken = graph.apply("eq", index, graph.constant(place, index.dtype))
 
-            def body(_: list, branch: Any = branch) -> tuple[Node, list]:
+            def body(_: list[Array], branch: Any = branch) -> tuple[Node, list[Array]]:
                 return graph.false, self.run(branch, inputs[1:])
 
             found = self._loop(is_taken, found, body, runs_once=True)
         return found
 
-    def _scan(self, equation: JaxprEqn, inputs: list) -> list[np.ndarray]:
-        """Every pass is written out."""
-        (fixed, count), given = scan_counts(equation), equation.params
-        carried, scanned = inputs[fixed : fixed + count], inputs[fixed + count :]
-        stacked = [np.empty(aval(v).shape, object) for v in equation.outvars[count:]]
-        for k in range(given["length"])[:: -1 if given["reverse"] else 1]:
-            self.graph.spend(16 * len(given["jaxpr"].eqns))
-            found = self.run(
-                given["jaxpr"], inputs[:fixed] + carried + [a[k, ...] for a in scanned]
-            )
-            carried = found[:count]
-            for whole, part in zip(stacked, found[count:], strict=True):
-                whole[k, ...] = part
-        return carried + stacked
-
-    def _loop(self, going: Node, first: list, body: Callable, runs_once: bool) -> list[np.ndarray]:
-        def shaped(nodes: list[Node]) -> list[np.ndarray]:
-            ends = np.cumsum([a.size for a in first])
-            pairs = zip(first, ends, strict=True)
-            return [as_array(nodes[end - a.size : end], a.shape) for a, end in pairs]
+    def _loop(
+        self, going: Node, first: list[Array], body: Callable, runs_once: bool
+    ) -> list[Array]:
+        arrays = self.arrays
 
         def on_nodes(nodes: list[Node]) -> tuple[Node, list[Node]]:
-            goes_on, values = body(shaped(nodes))
-            return goes_on, flat(values)
+            goes_on, values = body(arrays.from_plain_nodes(nodes, first))
+            return goes_on, arrays.plain_nodes(values)
 
-        return shaped(self.graph.loop(going, flat(first), on_nodes, runs_once))
+        given = going, arrays.plain_nodes(first), arrays.plain_sizes(first), on_nodes, runs_once
+        return arrays.from_plain_nodes(self.graph.loop(*given), first)
 
+    def _scan(self, equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+        (fixed, count), body = scan_counts(equation), equation.params["jaxpr"]
+        carried, scanned = inputs[fixed : fixed + count], inputs[fixed + count :]
+        order = np.arange(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
+        stacks = self._zeros(equation.outvars[count:])
 
-def flat(values: Sequence[np.ndarray]) -> list[Node]:
-    return [node for array in values for node in array.flat]
+        def one_pass(carried: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
+            self.graph.spend(ENTRIES_PER_EQUATION * len(body.eqns))
+            found = self.run(body, inputs[:fixed] + carried + rows)
+            return found[:count], found[count:]
 
+        if not order.size:
+            return carried + stacks
+        if order.size <= self.arrays.longest_written:
+            return scans.written_out(self, one_pass, order, carried, scanned)
+        return scans.as_a_loop(self, one_pass, order, carried, scanned, stacks)
 
-def known_dtype(variable: Any) -> np.dtype:
-    dtype = getattr(aval(variable), "dtype", None)
-    if not isinstance(dtype, np.dtype) or dtype not in DTYPES:
-        raise Unsuited(f"numbers of type {dtype} have no rules")
-    return dtype
+    def _zeros(self, variables: Sequence) -> list[Array]:
+        return [self.read(np.zeros(aval(v).shape), v) for v in variables]
+
+    def _single(self, a: Array) -> Node:
+        return self.arrays.entries(a).item()
 
 
 def _runs_once(loop: JaxprEqn) -> bool:

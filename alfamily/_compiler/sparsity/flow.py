@@ -5,7 +5,8 @@ The pattern holds at every point. Wherever anything is in doubt, entries are add
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -13,20 +14,21 @@ import jax.core
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from ..core.interface import Unsuited
+from ..core.lowering import lower
 from ..jaxpr.forms import is_known
-from ..jaxpr.walk import aval, callee, loop_inputs, operation_count, scan_counts, walk
+from ..jaxpr.modes import is_inexact
+from ..jaxpr.walk import aval, bind, callee, loop_inputs, operation_count, scan_counts
+from .operations import Operations
 from .rules import RULES
-from .sets import FIXED, ID, ZERO, Sets, TooDense
+from .sets import FIXED, ZERO, Sets, TooDense
 from .stand_ins import stand_in
-from .values import Constant, Value, folded, stacked, unknown
+from .values import Constant, Value, stacked, unknown
 
 MOST_UNROLLED = 200_000  # operations; the passes of any further loop are not told apart
 MOST_PASSES = 30  # of such a loop, before all that it carries is taken to mix
 TRIAL = 16  # passes of a long scan, after which sets that grow or are large end the attempt
-_UNCHANGED = frozenset(
-    """alfamily_retype copy device_put name optimization_barrier pvary sharding_constraint
-    stop_gradient""".split()
-)
+_UNCHANGED = ("alfamily_retype", "device_put", "pvary", "sharding_constraint")
 
 
 def pattern(program: Any, given: Sequence, most: float) -> tuple[np.ndarray, np.ndarray]:
@@ -38,104 +40,83 @@ def pattern(program: Any, given: Sequence, most: float) -> tuple[np.ndarray, np.
     tangent, *rest = map(aval, program.jaxpr.invars)
     sets = Sets(tangent.size, most)
     inputs = [
-        unknown(like.shape) if a is None else Constant(np.asarray(a, like.dtype))
+        unknown(like) if a is None else Constant(np.asarray(a, like.dtype))
         for a, like in zip(given, rest, strict=True)
     ]
     with np.errstate(all="ignore"), jax.core.eval_context():
-        (result,) = _Flow(sets).through(program, [Value(sets.inputs), *inputs])
+        (result,) = _Flow(sets).run(program, [Value(sets.inputs, tangent.dtype), *inputs])
     if sets.sizes(result.ids).sum() > most:
         raise TooDense
     return sets.entries(result.ids)
 
 
-class _Flow:
-    def __init__(self, sets: Sets) -> None:
-        self.sets, self.unrolled = sets, 0
+class _Flow(Operations):
+    unrolled = 0
 
-    def through(self, program: Any, inputs: Sequence) -> list[Value]:
-        jaxpr = getattr(program, "jaxpr", program)
-        results = walk(jaxpr, [*getattr(program, "consts", ()), *inputs], self.apply)
-        return list(map(_read, results, jaxpr.outvars))
-
-    def apply(self, equation: JaxprEqn, given: list) -> Sequence[Value]:
-        inputs, name = list(map(_read, given, equation.invars)), equation.primitive.name
+    def apply(self, equation: JaxprEqn, inputs: list[Value]) -> Sequence[Value]:
+        name, results = equation.primitive.name, list(map(aval, equation.outvars))
         if name in _UNCHANGED:
             return inputs
         if (called := callee(equation)) is not None:
-            return self.through(called, inputs)
+            return self.run(called, inputs)
         if name in ("cond", "scan", "while") and not is_known(equation):
             raise TooDense
         if (function := stand_in(equation)) is not None:
-            shapes = (jax.ShapeDtypeStruct(aval(v).shape, aval(v).dtype) for v in equation.invars)
-            return self.through(jax.make_jaxpr(function)(*shapes), inputs)
-        if (control := _CONTROL.get(name)) is not None:
-            return control(self, equation, inputs)
+            shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in inputs)
+            return self.run(jax.make_jaxpr(function)(*shapes), inputs)
+        if name in ("cond", "scan", "while"):
+            return getattr(self, f"_{name}")(equation, inputs)
         if equation.effects and any(a.varies for a in inputs):  # as a write to a `jax.Ref` has
             raise TooDense
-        constants = [a for a in inputs if isinstance(a, Constant)]
-        if len(constants) == len(inputs) and (known := folded(equation, constants)) is not None:
-            return known
-        shapes = [getattr(aval(v), "shape", ()) for v in equation.outvars]
-        has_rule = name in RULES and is_known(equation) and any(map(np.prod, shapes))
-        found = RULES[name](self.sets, equation, *inputs) if has_rule else None
-        if found is None:
-            found = [self.everything(inputs)] * len(shapes)
-        elif not equation.primitive.multiple_results:
-            found = [found]
-        return [Value(np.broadcast_to(*pair)) for pair in zip(found, shapes, strict=True)]
+        with suppress(Unsuited):
+            return lower(self, equation, inputs)
+        if _may_give_indices(equation, inputs):
+            return list(map(Constant, bind(equation, [a.numbers for a in inputs])))
+        has_rule = name in RULES and is_known(equation) and results[0].size
+        if not has_rule or (ids := RULES[name](self.sets, equation, *inputs)) is None:
+            ids = self.everything(*inputs)
+        return [_spread(ids, like) for like in results]
 
-    def everything(self, inputs: Sequence[Value]) -> np.ndarray:
-        ids = np.concatenate([[ID(FIXED)], *(a.ids.ravel() for a in inputs if a.varies)])
-        return self.sets.mixed(ids, [0]).reshape(())
-
-    def checkpoint(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        return self.through(equation.params["jaxpr"], inputs)
-
-    def linear_solve(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        counts = equation.params["const_lengths"]
-        own = inputs[counts.matvec + counts.vecmat :][: counts.solve]
-        return self.through(equation.params["jaxprs"].solve, own + inputs[sum(counts) :])
-
-    def cond(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _cond(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         branches, (which, *operands) = equation.params["branches"], inputs
         if which.numbers is not None:
-            return self.through(branches[int(which.numbers)], operands)
-        each = zip(*(self.through(branch, operands) for branch in branches), strict=True)
-        return [Value(self.sets.union(*(a.ids for a in results))) for results in each]
+            return self.run(branches[int(which.numbers)], operands)
+        each = zip(*(self.run(branch, operands) for branch in branches), strict=True)
+        return [_spread(self.sets.union(*(a.ids for a in results)), results[0]) for results in each]
 
-    def while_loop(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _while(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         _, fixed, carried = loop_inputs(equation, inputs)
         return self.settled(equation.params["body_jaxpr"], fixed, carried, [])
 
     def settled(self, body: Any, fixed: list, carried: list, scanned: list) -> list[Value]:
         """What a loop may carry after any number of passes."""
         for passes in itertools.count():
-            results = self.through(body, fixed + carried + scanned)
+            results = self.run(body, fixed + carried + scanned)
             new = [self.sets.union(a.ids, b.ids) for a, b in zip(carried, results, strict=False)]
             was_known = any(isinstance(a, Constant) for a in carried)
             if not was_known and all(map(self.are_alike, new, (a.ids for a in carried))):
                 break
-            carried = list(map(Value, new))
+            carried = list(map(_spread, new, carried))
             if passes == MOST_PASSES:
-                ids = self.everything(fixed + carried + scanned)
-                return [Value(np.broadcast_to(ids, a.ids.shape)) for a in carried]
+                ids = self.everything(*fixed, *carried, *scanned)
+                return [_spread(ids, a) for a in carried]
         return carried
 
     def are_alike(self, ids: np.ndarray, subsets: np.ndarray) -> bool:
         same_zeros = np.array_equal(ids == ZERO, subsets == ZERO)
         return same_zeros and np.array_equal(self.sets.sizes(ids), self.sets.sizes(subsets))
 
-    def scan(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _scan(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         body, (first, count) = equation.params["jaxpr"], scan_counts(equation)
         fixed, carried, scanned = inputs[:first], inputs[first:][:count], inputs[first + count :]
-        shapes = [aval(v).shape for v in equation.outvars[count:]]
+        stacks = [aval(v) for v in equation.outvars[count:]]
         if (followed := self.passes(equation, fixed, carried, scanned)) is not None:
             carried, each = followed
-            return carried + [stacked([own[k] for own in each], a) for k, a in enumerate(shapes)]
-        scanned = [Value(self.sets.mixed(a.ids, [0])[0, ...]) for a in scanned]
+            return carried + [stacked([own[k] for own in each], a) for k, a in enumerate(stacks)]
+        scanned = [Value(self.sets.mixed(a.ids, [0])[0, ...], a.dtype) for a in scanned]
         carried = self.settled(body, fixed, carried, scanned)
-        results = zip(self.through(body, fixed + carried + scanned)[count:], shapes, strict=True)
-        return carried + [Value(np.broadcast_to(a.ids, shape)) for a, shape in results]
+        results = zip(self.run(body, fixed + carried + scanned)[count:], stacks, strict=True)
+        return carried + [_spread(a.ids, like) for a, like in results]
 
     def passes(
         self, equation: JaxprEqn, fixed: list, carried: list, scanned: list
@@ -149,7 +130,7 @@ class _Flow:
             return None
         step, each, earlier = -1 if equation.params["reverse"] else 1, [], 0.0
         for taken, index in enumerate(range(length)[::step], 1):
-            results = self.through(body, fixed + carried + [a.at(index) for a in scanned])
+            results = self.run(body, fixed + carried + [a.at(index) for a in scanned])
             carried, given = results[: len(carried)], results[len(carried) :]
             each.append(given)
             if taken in (TRIAL // 2, TRIAL) and length > 2 * TRIAL:
@@ -165,20 +146,12 @@ class _Flow:
         return float(np.median(np.concatenate(sizes))) if sizes else 0.0
 
 
-_CONTROL: dict[str, Callable] = {
-    "checkpoint": _Flow.checkpoint,
-    "cond": _Flow.cond,
-    "custom_linear_solve": _Flow.linear_solve,
-    "remat2": _Flow.checkpoint,
-    "scan": _Flow.scan,
-    "while": _Flow.while_loop,
-}
+def _spread(ids: np.ndarray, like: Any) -> Value:
+    return Value(np.broadcast_to(ids, getattr(like, "shape", ())), getattr(like, "dtype", None))
 
 
-def _read(value: Any, variable: Any) -> Value:
-    if isinstance(value, Value):
-        return value
-    like = aval(variable)
-    if isinstance(value, jax.core.Tracer) or not isinstance(like.dtype, np.dtype):
-        return unknown(like.shape)
-    return Constant(np.asarray(value, like.dtype))
+def _may_give_indices(equation: JaxprEqn, inputs: list[Value]) -> bool:
+    """Whether it is worth having XLA compute it from constants. The zeros of floats seldom are."""
+    is_pure = not equation.effects and "callback" not in equation.params
+    is_certain = all(a.numbers is not None and not a.is_rounded for a in inputs)
+    return is_pure and is_certain and not all(is_inexact(aval(v)) for v in equation.outvars)

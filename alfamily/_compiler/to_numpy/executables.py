@@ -9,11 +9,11 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .. import xla_options
+from ..core.meaning import lane_count
 from ..jaxpr.signature import ByIdentity
 from ..jaxpr.walk import aval, bind, callee, operation_count, work
 from ..memory import uncollected
 from .loops import Meter, Shared
-from .rules import lane_count
 
 OPERATIONS_PER_CALL = 60  # NumPy operations that take as long as one call into XLA
 # Optimising one operation takes as long as it saves on this many entries.

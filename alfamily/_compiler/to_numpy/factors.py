@@ -1,4 +1,4 @@
-"""Cholesky's method and triangular solves in NumPy, as `rules.py` has the other operations."""
+"""Cholesky's method and triangular solves in NumPy, on arrays with a last axis of lanes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from ..core.meaning import filled, lane_count
 from ..jaxpr.walk import aval
-from .rules import Rule, filled, lane_count
 
 LARGEST_ACROSS_LANES = 24  # rows; above this, LAPACK on each lane beats NumPy on all at once
+
+Rule = Callable[[JaxprEqn], Callable | None]
+"""Gives a function of the equation's operands, or `None` to decline."""
 
 
 def rules(has_lanes: bool) -> dict[str, Rule]:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from ..core.meaning import filled, lane_count
 from ..jaxpr.walk import aval, loop_inputs, scan_counts
-from .rules import filled, lane_count
 
 
 class Meter:

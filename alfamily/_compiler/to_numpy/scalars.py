@@ -8,12 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
-
-from .rules import result_of
 
 
-def pick(which: Any, no: Any, yes: Any) -> Any:
+def pick(which: Any, yes: Any, no: Any) -> Any:
     return yes if which else no
 
 
@@ -22,9 +19,6 @@ _ANY_TYPE: dict[str, Callable] = {
     "add": operator.add,
     "and": operator.and_,
     "eq": operator.eq,
-    "ge": operator.ge,
-    "gt": operator.gt,
-    "is_finite": np.isfinite,
     "le": operator.le,
     "lt": operator.lt,
     "max": lambda a, b: a if a >= b or a != a else b,
@@ -34,13 +28,15 @@ _ANY_TYPE: dict[str, Callable] = {
     "neg": operator.neg,
     "not": operator.invert,
     "or": operator.or_,
+    "select": pick,
     "sqrt": np.sqrt,
     "sub": operator.sub,
 }
 
 
-def scalar_rule(equation: JaxprEqn) -> Callable | None:
-    name, dtype = equation.primitive.name, result_of(equation).dtype
-    if name == "convert_element_type" and dtype.kind in "bf":
-        return dtype.type
-    return operator.truediv if name == "div" and dtype.kind == "f" else _ANY_TYPE.get(name)
+def on_scalars(operation: str, result: np.dtype) -> Callable | None:
+    if operation == "convert" and result.kind in "bf":
+        return result.type
+    return (
+        operator.truediv if operation == "div" and result.kind == "f" else _ANY_TYPE.get(operation)
+    )

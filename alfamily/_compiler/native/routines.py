@@ -1,0 +1,137 @@
+"""The routines that work through a table, in LLVM's language: `@name(memory, table, its end)`.
+
+A table is a list of rows of 32-bit words. Each is a count, or the address of a cell in the memory.
+
+| kind     | a row                       | what it does                                          |
+|----------|-----------------------------|-------------------------------------------------------|
+| copy     | target, source              |                                                       |
+| fold     | count, target, start, terms | combines the start and the terms                      |
+| products | count, target, start, pairs | adds the pairs' products to the start, or subtracts   |
+| take     | target, index, first        | reads the cell that far after the first, in each lane |
+| put      | source, index, first        | combines that cell with the source, in each lane      |
+
+With a "quotient", two more words come before the pairs: a further target, for the result over the
+second of them. With "across", the cells of the result are combined, and the target is one cell.
+"""
+
+from .instructions import Instructions
+from .module import Module
+from .tables import Routine
+
+
+def defined(module: Module, routine: Routine) -> str:
+    """The name of its function, which the module then has."""
+    if (name := ".".join(map(str, routine))) not in module.functions:
+        module.functions[name] = _definition(name, routine, module)
+    return name
+
+
+def _definition(name: str, routine: Routine, module: Module) -> str:
+    own = module.instructions(routine.cells * module.lanes)
+    if routine.kind == "copy":
+        lines = [
+            _cell("%target", "%row", 0),
+            _cell("%source", "%row", 1),
+            own.load("%a", routine.dtype, "%source", routine.repeats and routine.cells > 1),
+            own.store("%a", routine.dtype, "%target"),
+            "%next = getelementptr i32, ptr %row, i64 2",
+        ]
+    elif routine.kind in ("take", "put"):
+        lines = _indexed(routine, module.lanes, module.instructions(1))
+    else:
+        lines = _accumulation(routine, own, module.single)
+    return "\n".join([
+        f"define internal void @{name}(ptr %m, ptr %table, ptr %end) noinline nounwind {{",
+        "entry:\nbr label %each\neach:",
+        "%row = phi ptr [%table, %entry], [%next, %each.end]",
+        *lines,
+        "br label %each.end\neach.end:",
+        "%is_last = icmp eq ptr %next, %end",
+        "br i1 %is_last, label %done, label %each\ndone:\nret void\n}",
+    ])  # fmt: skip
+
+
+def word(name: str, table: str, place: int | str) -> str:
+    return (
+        f"{name}.p = getelementptr i32, ptr {table}, i64 {place}\n"
+        f"{name}.w = load i32, ptr {name}.p\n"
+        f"{name} = sext i32 {name}.w to i64"
+    )
+
+
+def _cell(name: str, table: str, place: int) -> str:
+    return f"{word(f'{name}.o', table, place)}\n{name} = getelementptr i8, ptr %m, i64 {name}.o"
+
+
+def _accumulation(routine: Routine, own: Instructions, of_one_cell: Instructions) -> list[str]:
+    dtype, vector, is_wide = routine.dtype, own.vector(routine.dtype), routine.cells > 1
+    each = 2 if routine.kind == "products" else 1
+    term = [_cell("%a.c", "%at", 0), own.load("%a", dtype, "%a.c")]
+    if routine.kind == "products":
+        term += [
+            _cell("%b.c", "%at", 1),
+            own.load("%b", dtype, "%b.c", routine.repeats and is_wide),
+        ]
+        term.append(own.combine("%ab", "mul", dtype, "%a", "%b"))
+    lines = [
+        word("%count", "%row", 0),
+        _cell("%target", "%row", 1),
+        _cell("%start", "%row", 2),
+        own.load("%first", dtype, "%start"),
+        f"%terms = getelementptr i32, ptr %row, i64 {5 if routine.ending == 'quotient' else 3}",
+        f"%next = getelementptr [{each} x i32], ptr %terms, i64 %count",
+        "%is_empty = icmp eq i64 %count, 0",
+        "br i1 %is_empty, label %total, label %term\nterm:",
+        "%at = phi ptr [%terms, %each], [%after, %term]",
+        f"%before = phi {vector} [%first, %each], [%now, %term]",
+        *term,
+        own.combine("%now", routine.operation, dtype, "%before", "%ab" if each == 2 else "%a"),
+        f"%after = getelementptr i32, ptr %at, i64 {each}",
+        "%is_whole = icmp eq ptr %after, %next",
+        "br i1 %is_whole, label %total, label %term\ntotal:",
+        f"%r1 = phi {vector} [%first, %each], [%now, %term]",
+    ]
+    if routine.ending == "across" and is_wide:
+        return [*lines, *_across(routine, own), of_one_cell.store("%r", dtype, "%target")]
+    lines.append(own.store("%r1", dtype, "%target"))
+    if routine.ending == "quotient":
+        lines += [
+            _cell("%further", "%row", 3),
+            _cell("%d.c", "%row", 4),
+            own.load("%d", dtype, "%d.c", is_wide),
+            own.combine("%q", "div", dtype, "%r1", "%d"),
+            own.store("%q", dtype, "%further"),
+        ]
+    return lines
+
+
+def _across(routine: Routine, own: Instructions) -> list[str]:
+    """From `%r1` to `%r`, by combining neighbours, then pairs, and so on."""
+    operation, dtype, lines, span = routine.operation, routine.dtype, [], 1
+    while span < own.width:
+        partners = [place ^ span for place in range(own.width)]
+        lines.append(own.shuffle(f"%s{span}", dtype, f"%r{span}", partners))
+        lines.append(own.combine(f"%r{2 * span}", operation, dtype, f"%r{span}", f"%s{span}"))
+        span *= 2
+    return [*lines, own.shuffle("%r", dtype, f"%r{span}", [0])]
+
+
+def _indexed(routine: Routine, lanes: int, one: Instructions) -> list[str]:
+    dtype, number = routine.dtype, one.scalar(routine.dtype)
+    lines = [_cell("%own", "%row", 0), _cell("%index", "%row", 1), _cell("%first", "%row", 2)]
+    for lane in range(lanes):
+        at = f"%lane{lane}"
+        lines += [
+            word(f"{at}.k", "%index", lane),
+            f"{at}.own = getelementptr {number}, ptr %own, i64 {lane}",
+            f"{at}.other = getelementptr [{lanes} x {number}], ptr %first, i64 {at}.k, i64 {lane}",
+        ]
+        source, target = (f"{at}.other", f"{at}.own")[:: 1 if routine.kind == "take" else -1]
+        lines.append(one.load(found := f"{at}.a", dtype, source))
+        if routine.operation != "set":
+            lines.append(one.load(f"{at}.b", dtype, target))
+            lines.append(
+                one.combine(found := f"{at}.c", routine.operation, dtype, f"{at}.b", f"{at}.a")
+            )
+        lines.append(one.store(found, dtype, target))
+    return [*lines, "%next = getelementptr i32, ptr %row, i64 3"]
