@@ -23,6 +23,8 @@ class Start(NamedTuple):
     """A guess at how far the start is from an answer: 1 if nothing is known, less if warm."""
     penalty_factor: Array
     """A factor on the first penalty, above 1 after an earlier attempt has diverged."""
+    is_warm_start: Array | bool = False
+    """Whether it is the user's `warm_start`: an answer, but perhaps for other data."""
 
 
 class Targets(NamedTuple):

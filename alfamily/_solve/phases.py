@@ -102,7 +102,8 @@ def _scale_variables(
     restart, box = record.restart, context.problem.box
     # New nodes restart at the same answer again and again, so with nodes no unit may shrink.
     least = select(bool(restart.nodes) & (restart.attempts > 0), record.sizes.lengths, 0)
-    sizes = units.sizes_at_start(box, attempt.point, here, restart.distance, jnp.minimum(least, 1))
+    least = jnp.minimum(least, 1)
+    sizes = units.sizes_at_start(context.problem, attempt.point, here, restart.distance, least)
     nearby = Point(units.nearby(box, sizes, restart.distance), attempt.point.y)
     attempt = replace(attempt, phase=jnp.int32(Phase.SCALE_FUNCTIONS), point=nearby)
     return State(attempt, record._replace(sizes=sizes))
@@ -121,7 +122,8 @@ def _scale_functions(
 
     point = scale.from_user(Point(sizes.x, restart.start.y))
     slope = sizes.lagrangian_gradient * scale.objective * scale.variables
-    start = Start(point, sizes.rows * scale.rows, slope, restart.distance, restart.penalty_factor)
+    rows, is_warm = sizes.rows * scale.rows, (restart.attempts == 0) & (restart.distance < 1)
+    start = Start(point, rows, slope, restart.distance, restart.penalty_factor, is_warm)
     unknown = scalar(jnp.inf, point.x)
     attempt = Attempt(
         phase=jnp.int32(Phase.STEP),

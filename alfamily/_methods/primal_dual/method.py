@@ -19,6 +19,7 @@ from .line_search import Trial, advance, shows_noise, try_step
 from .many_rows import Funnel
 
 FIRST_SLACK = 1e-2  # IPOPT's `slack_bound_push`
+WARM_PUSH = 1e-3  # IPOPT's `warm_start_bound_push`
 LARGEST_FIRST_MULTIPLIER = 0.1  # μ/slack would be huge for a violated inequality
 MEMORY = 0.5  # the part of each decrease in the merit function that later steps may give back
 NOISE_MARGIN = 4.0  # times one sample of the noise, which may be a small one
@@ -81,9 +82,13 @@ class PrimalDual(Method[PrimalDualState]):
     def init(self, problem: Problem, start: Start) -> PrimalDualState:
         x, barrier = start.point.x, self.barrier * start.distance
         plain = 1 / (self.penalty * start.penalty_factor)
+        # Good multipliers bear a high penalty, which keeps the rows from lagging behind μ.
+        higher = many_rows.penalty_factor(problem) / jnp.where(
+            start.is_warm_start, start.distance, 1
+        )
         plain, sigma = (
             jnp.clip(each, schedule.least_sigma(x), schedule.sigma_for(barrier, 1))
-            for each in (plain, plain / many_rows.penalty_factor(problem))
+            for each in (plain, plain / higher)
         )
         at = first_variables(problem, start, barrier)
         return PrimalDualState(
@@ -94,7 +99,7 @@ class PrimalDual(Method[PrimalDualState]):
             nonmonotone_slack=scalar(0, x),
             noise=scalar(0, x),
             last_infeasibility=scalar(jnp.inf, x),
-            previous_x=x,
+            previous_x=at.x,
             is_flat=jnp.asarray(False),
             is_retry=jnp.asarray(False),
             funnel=Funnel.first(plain) if problem.has_many_rows else None,
@@ -142,15 +147,21 @@ class PrimalDual(Method[PrimalDualState]):
 
 
 def first_variables(problem: Problem, start: Start, barrier: Array) -> Variables:
-    """Central slacks and multipliers, except where a warm start shows a constraint to be active."""
+    """Central slacks and multipliers, except where a warm start shows a constraint to be active.
+
+    A warm start moves off its constraints by as much as it is in error, or it would jam against
+    those that it has to leave.
+    """
     box, x, y, n_ineq = problem.box, start.point.x, start.point.y, problem.n_ineq
-    slack = jnp.maximum(-start.rows[:n_ineq], FIRST_SLACK * start.distance)
+    slope = start.lagrangian_gradient
+    error = largest(problem.violations(start.rows), box.clip(x - slope) - x)
+    push = jnp.where(start.is_warm_start & (error > 0), jnp.minimum(error, WARM_PUSH), 0)
+    slack = jnp.maximum(-start.rows[:n_ineq], jnp.maximum(FIRST_SLACK * start.distance, push))
     y_ineq = jnp.maximum(y[:n_ineq], jnp.minimum(barrier / slack, LARGEST_FIRST_MULTIPLIER))
-    gaps = box.gaps(x)
-    pressing = jnp.where(
-        (start.distance < 1) & (gaps < barrier), box.inward * start.lagrangian_gradient[None], 0
-    )
-    z = jnp.where(box.finite, jnp.maximum(jnp.minimum(barrier / gaps, 1e3), pressing), 0)
+    is_active = (start.distance < 1) & (box.gaps(x) < jnp.maximum(barrier, push))
+    pressing = jnp.where(is_active, box.inward * slope[None], 0)
+    x = jnp.where(push > 0, box.push_inside(x, jnp.ones_like(x), push), x)
+    z = jnp.where(box.finite, jnp.maximum(jnp.minimum(barrier / box.gaps(x), 1e3), pressing), 0)
     return Variables(x, slack, joined(y_ineq, y[n_ineq:]), z)
 
 

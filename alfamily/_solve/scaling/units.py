@@ -8,7 +8,7 @@ from jax import Array, lax
 from ..._linalg.interface import Derivatives
 from ..._problem.arrays import by_precision, epsilon, finite_or_zero, joined, largest, scattered
 from ..._problem.box import Box
-from ..._problem.problem import Point, Scale
+from ..._problem.problem import Point, Problem, Scale
 
 BOUND_PUSH = 1e-2  # of a variable's size, from a cold start to the bounds: IPOPT's `bound_push`
 NEARBY_STEP = 1e-2  # how far the second look at the slopes is from the start, likewise
@@ -34,10 +34,11 @@ def first_point(box: Box, start: Point, distance: Array) -> Point:
 
 
 def sizes_at_start(
-    box: Box, point: Point, here: Derivatives, distance: Array, least: Array
+    problem: Problem, point: Point, here: Derivatives, distance: Array, least: Array
 ) -> Sizes:
     """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
-    lengths = jnp.maximum(variable_sizes(box, point.x, here, distance == 1), least)
+    box = problem.box
+    lengths = jnp.maximum(variable_sizes(problem, point.x, here, distance == 1), least)
     x = jnp.where(distance < 1, point.x, box.push_inside(point.x, lengths, BOUND_PUSH))
     slope = here.gradient + here.vjp(point.y)
     return Sizes(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
@@ -80,14 +81,17 @@ def off_the_bounds(box: Box, x: Array, fraction: Array) -> Array:
     return jnp.where(inside, x, box.push_inside(x, length, fraction))
 
 
-def variable_sizes(box: Box, x: Array, here: Derivatives, is_cold: Array) -> Array:
+def variable_sizes(problem: Problem, x: Array, here: Derivatives, is_cold: Array) -> Array:
     """The user's unit for each variable, unless the start shows that it is wrong.
 
     A variable is at least as large as its start. It is no larger than its bounds allow, nor than
     its `span`: the move that would change one of the functions by that function's whole size.
     """
-    magnitude = jnp.abs(x)
-    weights = _inverse_sizes(x, here)
+    box, magnitude, weights = problem.box, jnp.abs(x), _inverse_sizes(x, here)
+    if problem.has_many_rows:
+        # Along a trajectory some rows are always near zero. Units that followed them would differ
+        # from link to link, and leave the chain far too soft. So only steep slopes shrink a unit.
+        weights = jnp.minimum(weights, 1)
     in_objective = finite_or_zero(jnp.abs(here.gradient) * weights[-1])
     in_rows = finite_or_zero(here.column_sizes(weights[:-1]))
     span = 1 / jnp.maximum(in_objective, in_rows)
