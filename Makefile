@@ -5,7 +5,7 @@ RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
 PYTEST := $(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
 
 .PHONY: help demo test test-slow lint docs notebooks check-package bench-whole bench-cutest \
-	bench-methods bench-repeated bench-race bench-large bench-learning bench-papers
+	bench-methods bench-repeated bench-control bench-race bench-large bench-learning bench-papers
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
@@ -62,6 +62,10 @@ bench-methods: $(VENV)/.group-peers ## every method on CUTEst
 
 bench-repeated: $(VENV)/.package ## one more solve of a small problem, called in each way
 	$(RUN) benchmarks.repeated
+
+bench-control: $(VENV)/.group-peers ## control loops beside Fatrop and IPOPT, from 9 to 2,004 variables
+	$(RUN) benchmarks.control
+	$(RUN) benchmarks.control --sizes --peers fatrop --plot docs/images/sizes.png
 
 bench-race: $(VENV)/.group-peers ## multistart beside the peers, on two cores, and a million starts
 	$(RUN) benchmarks.race
