@@ -35,8 +35,11 @@ class InertiaCorrection(Struct):
 
     def raised(self, hessian_size: Array) -> "InertiaCorrection":
         """After a matrix that was not positive definite."""
-        first = LEAST_FIRST_DELTA + FIRST_DELTA * hessian_size
-        guess = jnp.where(self.sufficient > 0, self.sufficient, first)
+        # A δ that has decayed far has served well, so less than the last sufficient one may do.
+        known = jnp.where(
+            self.delta < self.sufficient / 20, self.sufficient / GROWTH, self.sufficient
+        )
+        guess = jnp.where(known > 0, known, LEAST_FIRST_DELTA + FIRST_DELTA * hessian_size)
         delta = jnp.maximum(GROWTH * self.delta, guess)
         return InertiaCorrection(delta, self.sufficient, scalar(DECAY, delta))
 

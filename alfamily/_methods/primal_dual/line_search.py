@@ -15,6 +15,7 @@ from ..._problem.problem import Problem
 from .equations import Merit, Newton, Variables, best_slack, padded
 
 TO_BOUNDARY = 0.99  # the least fraction to the boundary: IPOPT's `tau_min`
+SHORTENING = (0.25, 0.5)  # safeguards the interpolated factor on a step that failed
 LONGEST_MOVE = 10.0  # times the size of x; a flat model would send x far beyond its range
 LARGEST_CORRECTION = 1.0  # beside its step; a larger one is not of second order
 HARDLY = 1e3  # units in the last place: a move so small that f cannot truly change much
@@ -39,6 +40,11 @@ class Trial(NamedTuple):
     def achieved(self) -> Array:
         """The change in the merit function, over what its slope promised."""
         return self.merit_change / (self.length * self.slope)
+
+    def shortening(self) -> Array:
+        """The factor on a failed step that minimises the parabola through what is known."""
+        vertex = 0.5 / (1 - self.achieved)
+        return jnp.where(vertex > SHORTENING[0], jnp.minimum(vertex, SHORTENING[1]), SHORTENING[0])
 
     def decreases(self, nonmonotone_slack: Array | float) -> Array:
         sufficient = self.merit_change <= nonmonotone_slack + ARMIJO * self.length * self.slope

@@ -23,7 +23,6 @@ WARM_PUSH = 1e-3  # IPOPT's `warm_start_bound_push`
 LARGEST_FIRST_MULTIPLIER = 0.1  # μ/slack would be huge for a violated inequality
 MEMORY = 0.5  # the part of each decrease in the merit function that later steps may give back
 NOISE_MARGIN = 4.0  # times one sample of the noise, which may be a small one
-SHORTENING = 0.25  # of a step that failed; interpolating the merit function does no better
 SHORTEST_STEP = 1e-9  # below this only the multipliers move
 LARGEST_DELTA = 1e20  # IPOPT's `max_hessian_perturbation`
 
@@ -131,7 +130,7 @@ class PrimalDual(Method[PrimalDualState]):
             lambda: state.step_length < 1, lambda: curvature_along(here, newton.direction.x)
         )
         accepted = accept(merit, state, trial, curvature, rounding)
-        retried = retry(state, is_definite, largest(curvatures))
+        retried = retry(state, trial, is_definite, largest(curvatures))
         retried = select(is_definite & shows_noise(merit, trial), past_noise(state, trial), retried)
         new = select(is_accepted, accepted, retried)
         new = reset_penalty(problem, new, largest(merit.residual))
@@ -242,9 +241,11 @@ def reset_penalty(
     return select(funnel.needs_reset(sub, state.inertia.delta, infeasibility), reset, state)
 
 
-def retry(state: PrimalDualState, is_definite: Array, hessian_size: Array) -> PrimalDualState:
+def retry(
+    state: PrimalDualState, trial: Trial, is_definite: Array, hessian_size: Array
+) -> PrimalDualState:
     """Stay, and take a shorter step next, or a larger δ if the matrix was not definite."""
-    shorter = jnp.where(state.step_length > 1, 1, SHORTENING * state.step_length)
+    shorter = jnp.where(state.step_length > 1, 1, state.step_length * trial.shortening())
     raised = state.inertia.raised(hessian_size)
     return replace(
         state,
