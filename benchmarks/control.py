@@ -90,7 +90,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     plants = list(PLANTS.values())
     if given.sizes:
-        plants = [replace(PLANTS["cartpole"], stages=stages) for stages in STAGES]
+        # With a short plan the cart would run into its limit, and the problem become infeasible.
+        free = replace(PLANTS["cartpole"], most_state=np.full(4, np.inf))
+        plants = [replace(free, stages=stages) for stages in STAGES]
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # for CasADi's C files
         names = ["alfamily", *given.peers]
         rows = [[drive(plant, name) for name in names] for plant in plants]
