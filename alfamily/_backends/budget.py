@@ -11,7 +11,7 @@ from .algorithm import Algorithm
 
 # The host's time: for a NumPy call, for an entry of its arrays, and in a typical solve for each
 # of `sizes.numbers_in_a_lane`. An inner solver multiplies the last.
-PER_OPERATION, PER_ENTRY, PER_NUMBER, INNER_SOLVER = 2e-6, 1e-9, 9e-7, 5
+PER_OPERATION, PER_ENTRY, PER_NUMBER, INNER_SOLVER = 1.2e-6, 1.5e-9, 9e-7, 5
 LARGE_SOLVE = 0.1  # the calls of a typical solve with other linear algebra than the dense one
 # The time to compile with XLA: a fixed part, and one for each operation of the user's.
 ONE_SOLVE, LANES = (4.0, 0.01), (18.0, 0.02)

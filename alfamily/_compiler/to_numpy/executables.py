@@ -17,7 +17,7 @@ from .loops import Meter, Shared
 
 OPERATIONS_PER_CALL = 60  # NumPy operations that take as long as one call into XLA
 # Optimising one operation takes as long as it saves on this many entries.
-ENTRIES_PER_OPERATION = 1_000_000
+ENTRIES_PER_OPERATION = 2_500_000
 CALLS_IN_SIGHT = 40  # about as many as any use makes
 
 

@@ -181,7 +181,7 @@ class Steps(Core, ABC):
             )
             return "".join(f"{name}," for name in found)
 
-        live, lines, entries = {a.variable for a in outputs}, [], 0
+        live, lines, operations, entries = {a.variable for a in outputs}, [], 0, 0
         for function, operands, result, size, has_effect in reversed(self._steps):
             if has_effect or result.variable in live:
                 last = {
@@ -190,10 +190,11 @@ class Steps(Core, ABC):
                 live.update(last)
                 frees = f"; del {names(list(last.values()))}" if last and size > 1 else ""
                 known[f"f{len(lines)}"], entries = function, entries + size
+                operations += not result.is_scalar  # those on scalars are too cheap to count
                 lines.append(f"{names([result])[:-1]} = f{len(lines)}({names(operands)}){frees}")
         lines = [f"def block({names(inputs)}):", *lines[::-1], f"return [{names(outputs)}]"]
         exec("\n ".join(lines), known)
-        block, operations = known["block"], len(lines)
+        block = known["block"]
 
         def run(meter: Meter, inputs: Sequence) -> list:
             meter.operations += operations
