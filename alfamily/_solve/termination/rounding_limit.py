@@ -25,12 +25,17 @@ def is_at_the_rounding_limit(
     # Along a valley of minima, a slope that passes the stopping test then makes only a short step.
     shift = kkt.targets.stationarity / (NEAR_BOUND * lengths)
     to_bound = box.distance_to_bound(x, -slope)
-    diagonal = holding(box.fixed | (to_bound <= 0), shift + jnp.abs(slope) / to_bound)
+    is_held = box.fixed | (to_bound <= 0)
+    diagonal = holding(is_held, shift + jnp.abs(slope) / to_bound)
     weights, _ = row_weights(problem, y, here)
     step = here.factor(diagonal, weights)(slope, jnp.zeros_like(y), 1e-3)
+    # The rounding of a steep row can swamp the matrix. A step is then short, but is not Newton's.
+    left = slope + here.hessian_product(step.dx) + diagonal * step.dx + here.vjp(step.dy)
+    allowed = kkt.targets.stationarity + NEAR_BOUND * jnp.abs(slope)
+    is_newtons = step.definite & jnp.all(is_held | (jnp.abs(left) <= allowed))
 
     slacks = jnp.where(problem.is_ineq & kkt.has_slope, jnp.abs(y * here.rows), 0)
     fall = (largest(slacks) - jnp.sum(slope * step.dx)) / scale.objective
     is_short = largest(step.dx / lengths) <= NEAR_BOUND
     is_short &= largest(step.dy) <= NEAR_BOUND * largest(y, here.gradient)
-    return step.definite & is_short & (fall <= kkt.margin) & (tol >= epsilon(x))
+    return is_newtons & is_short & (fall <= kkt.margin) & (tol >= epsilon(x))
