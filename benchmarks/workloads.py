@@ -27,14 +27,12 @@ class Workload(NamedTuple):
         return np.random.default_rng(0).uniform(*self.box_of_starts, (count, self.n))
 
     def problem(self) -> Problem:
-        model = self.model  # through `self` they could reach random state, and be traced each call
-
         def rows(which: int) -> Callable:
-            return lambda x: jnp.hstack([jnp.zeros(0), *model(x, jnp)[which]])
+            return lambda x: jnp.hstack([jnp.zeros(0), *self.model(x, jnp)[which]])
 
         lower, upper = (np.full(self.n, float(side)) for side in self.bounds)
         return Problem(
-            lambda x: model(x, jnp)[0], rows(1), rows(2), self.starts(1)[0], lower, upper
+            lambda x: self.model(x, jnp)[0], rows(1), rows(2), self.starts(1)[0], lower, upper
         )
 
 
