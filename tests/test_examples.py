@@ -21,6 +21,7 @@ def test_the_capped_classifier_ends_feasible_and_near_the_optimum(float32):
     assert excess <= 1e-3 and abs(relative_loss - 1) <= 0.02
 
 
+@pytest.mark.slow
 def test_the_physics_informed_network_meets_its_boundary_conditions(float32):
     errors = physics_informed.main(steps=3000, weights=(100,))
     assert errors["multipliers"][0] < errors["penalty 100"][0] and errors["multipliers"][1] < 1e-2

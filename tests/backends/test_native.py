@@ -75,6 +75,7 @@ def test_xla_takes_over_where_native_code_cannot_be_made_and_says_why(why, monke
     assert_allclose(solver.solve().x, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_native_code_is_freed_once_it_has_left_the_cache(monkeypatch):
     def solver(power):
         return al.Solver(lambda x: jnp.sum((x - 1) ** 2 + (x - 1) ** power), np.zeros(1))
@@ -95,6 +96,7 @@ def test_native_code_is_freed_once_it_has_left_the_cache(monkeypatch):
     assert not compiled and solver(14).solve().success
 
 
+@pytest.mark.slow
 def test_an_exported_solve_needs_no_native_code():
     exported = jax.export.export(jax.jit(lambda x: al.minimize(hs71, x, **HS71).x))(HS71_START)
     assert "alfamily_" not in "".join(

@@ -27,6 +27,7 @@ def test_distinct_minima_best_first(capsys):
 
 
 @pytest.mark.parametrize("compile", ["auto", "all"])
+@pytest.mark.slow
 def test_another_number_of_starts_compiles_nothing_and_changes_no_answer(compile):
     starts = np.random.default_rng(0).uniform(-5, 5, (9000, 2))
     few = al.multistart(himmelblau, starts[:7], bounds=BOX, compile=compile)

@@ -48,6 +48,7 @@ ORDERS = np.array([np.random.default_rng(seed).permutation(N) for seed in range(
     [(paired, np.asarray), (lambda x, A: A @ x, as_matrix)],
     ids=["index", "BCOO"],
 )
+@pytest.mark.slow
 def test_indices_in_args_give_the_pattern_and_may_change(dtype, rows, stored):
     for order in ORDERS:
         solution = al.minimize(lambda x, _: bowl(x), jnp.zeros(N), eq=rows, args=(stored(order),))

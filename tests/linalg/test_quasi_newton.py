@@ -27,6 +27,7 @@ def test_an_update_meets_the_secant_equation_or_stays_definite(kind):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_every_back_end(way):
     for solution in solve_from(way, hs71, [HS71_START] * 2, **HS71, hessian="bfgs"):
         assert solution.success and solution.stats.hessian == "bfgs"

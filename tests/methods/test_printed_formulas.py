@@ -66,6 +66,7 @@ def test_the_printed_term_of_pattern_search_ncp_rewards_a_violation():
 
 
 @pytest.mark.parametrize("ours", [al.PiecewiseNCP, al.PatternSearchNCP])
+@pytest.mark.slow
 def test_a_weight_of_one_on_the_gradient_term_multiplies_the_error_by_the_curvature(ours):
     class Printed(ours):
         def gradient_weight(self, penalty):

@@ -27,7 +27,12 @@ def assert_reaches_the_answer(problem, method):
     return solution
 
 
-@pytest.mark.parametrize("problem", FINITE, ids=name_of)
+def slow_unless_an_example(problem):
+    is_example = problem is EXAMPLE_31 or problem is EXAMPLE_32
+    return pytest.param(problem, marks=() if is_example else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("problem", [slow_unless_an_example(p) for p in FINITE], ids=name_of)
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_every_method_on_every_problem(problem, method):
     y = assert_reaches_the_answer(problem, method).multipliers

@@ -122,6 +122,7 @@ def test_the_derivative_through_an_ode_with_a_variable_on_its_bound():
         jax.eval_shape(jax.grad(lambda t: jax.grad(lambda t: rates(t)[0])(t)[0]), jnp.ones(2))
 
 
+@pytest.mark.slow
 def test_a_gradient_too_rough_for_differences_gives_nan():
     @jax.custom_vjp
     def bowl(u):

@@ -26,7 +26,9 @@ def assert_trees_close(found, expected, atol=1e-6):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=atol), found, expected)
 
 
-@pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev, jax.hessian])
+@pytest.mark.parametrize(
+    "transform", [jax.jacfwd, jax.jacrev, pytest.param(jax.hessian, marks=pytest.mark.slow)]
+)
 def test_x_fun_and_multiplier_for_an_active_and_an_inactive_constraint(transform):
     derivative = jax.jit(transform(solved, (0, 1)))
     for target in (OUTSIDE, INSIDE):
@@ -42,6 +44,7 @@ def test_every_method_under_vmap_and_jit(method):
     assert_trees_close(found, jax.vmap(jax.jacrev(exact), (0, None))(targets, 1.5), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_bounds_closed_over_arrays_and_redundant_rows():
     def answer(target, cap, total):
         solution = al.minimize(
@@ -62,6 +65,7 @@ def test_bounds_closed_over_arrays_and_redundant_rows():
     )
 
 
+@pytest.mark.slow
 def test_against_finite_differences_on_a_nonconvex_problem():
     def answer(p):
         return al.minimize(

@@ -91,7 +91,10 @@ REPORTED = {
 
 
 @pytest.mark.parametrize("name", REPORTED)
-@pytest.mark.parametrize("way", ["host", "native", "host batch"])
+@pytest.mark.parametrize(
+    "way",
+    ["host", *(pytest.param(way, marks=pytest.mark.slow) for way in ("native", "host batch"))],
+)
 def test_a_problem_that_another_solver_got_wrong(name, way):
     f, start, rest, expected = REPORTED[name]
     solution, _ = solve_from(way, f, [start] * 2, **rest)

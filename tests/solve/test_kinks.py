@@ -37,6 +37,7 @@ def shrink(x, unit=1.0):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_every_back_end_on_a_kink_and_off_it(way):
     on, off = solve_from(way, shrink, [[1.0, 0], [101.0, 0]])
     assert on.success and off.success and "kink" in on.message and "kink" not in off.message
@@ -73,6 +74,7 @@ def test_a_kink_at_the_top_is_no_answer(hessian, dtype):
     assert solution.success and abs(abs(solution.x) - 1) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_small_feasible_set_is_not_rounded_away_and_an_empty_one_is_infeasible():
     def solve(radius):
         cap = lambda x: jnp.sum(jnp.abs(x - 1)) - radius
@@ -109,6 +111,7 @@ def test_under_jit_the_derivative_is_nan_on_a_kink_and_right_off_it():
 
 
 @pytest.mark.parametrize("algebra", ["sparse", "matrix_free"])
+@pytest.mark.slow
 def test_a_large_problem(algebra):
     wanted = 3 * np.sin(np.arange(400))
     f = lambda x: jnp.sum((x - wanted) ** 2 / 2 + jnp.abs(x))

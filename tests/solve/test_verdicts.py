@@ -171,6 +171,7 @@ def test_seeded_close_fits(dtype):
     assert_allclose(found.x, best, rtol=10 * close(dtype))
 
 
+@pytest.mark.slow
 def test_the_largest_eigenvalue_is_least_where_it_is_tied(dtype):
     """It is at least the mean of the first three diagonal entries, which is 1."""
 
