@@ -11,7 +11,9 @@ from jax import Array
 
 from .._compiler.cache import Cache
 from .._compiler.memory import uncollected
+from .._compiler.target import Target
 from .._linalg.interface import Algebra
+from .._linalg.portable_sparse import portable
 from .._problem.box import Box
 from .._problem.problem import Problem
 from .._problem.tracing.functions import TracedFunctions
@@ -74,6 +76,17 @@ class Algorithm:
         """A kernel looks at the clock only between steps, and some steps' work has no bound."""
         has_long_steps = self.options.has_inner_solver or not self.options.algebra.has_entries
         return max_seconds is not None and has_long_steps
+
+    def on(self, target: Target) -> "Algorithm":
+        """Only this process's CPU can call the host to factorise. The state is the same."""
+        if target.is_this_cpu or not self.options.algebra.keeps_a_factor:
+            return self
+
+        def make() -> Algorithm:
+            options = self.options._replace(algebra=portable(self.options.algebra))
+            return algorithm_for(self.functions, options, self._assemble)
+
+        return self.kept(portable, make)
 
     def context(self, inputs: Inputs, interrupt: Array | Ending = Ending.RUNNING) -> Context:
         inputs, options = jax.lax.stop_gradient(inputs), self.options

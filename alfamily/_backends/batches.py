@@ -53,6 +53,7 @@ class Results:
     def __init__(self, total: int, shows_progress: bool) -> None:
         self._total, self._bar = total, ProgressBar(total, shows_progress)
         self._lock, self._arrays, self._structure = threading.Lock(), [], None
+        self._shown: dict[int, int] = {}
 
     def store(self, start: int, end: int, found: Any, rows: Any = slice(None)) -> None:
         leaves, structure = jax.tree.flatten(found)
@@ -62,8 +63,14 @@ class Results:
                 self._arrays = [np.empty((self._total, *a.shape[1:]), a.dtype) for a in leaves]
         for whole, part in zip(self._arrays, leaves, strict=True):
             whole[start:end] = np.asarray(part)[rows]
+        self.show(start, end - start)
+
+    def show(self, start: int, done: int) -> None:
+        """Move the bar on, now that so many solves of the chunk from `start` are done."""
         with self._lock:
-            self._bar.advance(end - start)
+            if (more := done - self._shown.get(start, 0)) > 0:
+                self._shown[start] = done
+                self._bar.advance(more)
 
     def on_device(self) -> Any:
         arrays = self._arrays

@@ -7,15 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compiler.target import Target, is_on_a_mesh
 from .._compiler.to_numpy.loops import Meter
 from .._problem.layout import is_outermost
-from . import chunks, host, native, sizes
+from . import chunks, host, native, sizes, unsliced
 from .algorithm import Algorithm, Inputs
 from .batches import Batch, Results
 from .budget import Budget
 from .clock import SECONDS_PER_SLICE, Clock, Pace
 from .kernel import Kernel, run_traced
-from .mesh import is_on_a_mesh, is_on_one_cpu, on_the_callers_mesh, with_automatic_axes
+from .mesh import is_on_one_cpu, on_the_callers_mesh, platform_of, with_automatic_axes
 from .packing import Packed
 from .slices import Slice
 
@@ -35,7 +36,7 @@ def run(
     if not is_outermost():
         _require_compiled(*_TRANSFORMED, compile, clock)
         is_native = why_not_native(algorithm, inputs, compile) is None
-        solve = partial(run_traced, algorithm, is_native, asked)
+        solve = partial(run_traced, in_a_kernel(algorithm, compile), is_native, asked)
         return on_the_callers_mesh(solve, algorithm, copied(inputs), state)
     compile, budget = _settled(algorithm, inputs, compile, clock, is_batch=False)
     if compile == "functions":
@@ -52,8 +53,13 @@ def run(
 
 
 def kernel_for(algorithm: Algorithm, inputs: Inputs, compile: str) -> Kernel:
-    reason = why_not_native(algorithm, inputs, compile)
-    return algorithm.kept((Kernel, reason), lambda: Kernel(algorithm, inputs, reason))
+    reason, own = why_not_native(algorithm, inputs, compile), in_a_kernel(algorithm, compile)
+    return own.kept((Kernel, reason), lambda: Kernel(own, inputs, reason))
+
+
+def in_a_kernel(algorithm: Algorithm, compile: str, mesh: Any = None) -> Algorithm:
+    """The form of it that is compiled. `compile="xla"` gives a CPU what an accelerator gets."""
+    return algorithm.on(Target(compile != "xla" and platform_of(mesh) == "cpu"))
 
 
 def solve_batch(
@@ -63,16 +69,17 @@ def solve_batch(
     if mesh is not None:
         mesh = with_automatic_axes(mesh)
         _require_compiled("on a mesh", "leave out mesh", compile, clock)
+    compiled = partial(in_a_kernel, algorithm, compile, mesh)
     if not is_outermost():
         _require_compiled(*_TRANSFORMED, compile, clock)
-        solve = partial(chunks.solve_traced, algorithm, is_native, mesh)
+        solve = partial(unsliced.solve_traced, compiled(), is_native, mesh)
         return on_the_callers_mesh(solve, algorithm, copied(batch))
     batch = batch._replace(own=jax.tree.map(np.asarray, batch.own))
     results = Results(batch.size, progress)
     if mesh is not None:
-        chunks.solve_on_mesh(algorithm, is_native, mesh, batch, results)
+        unsliced.solve_on_mesh(compiled(), is_native, mesh, batch, results)
     elif (solved := _solve_on_host(algorithm, batch, compile, clock, results)) < batch.size:
-        chunks.solve(algorithm, batch, solved, is_native, results, clock)
+        chunks.solve(compiled(), batch, solved, is_native, results, clock)
     return results.on_device()
 
 
@@ -101,8 +108,6 @@ def _settled(
     algorithm: Algorithm, inputs: Inputs, compile: str, clock: Clock, is_batch: bool
 ) -> tuple[str, Budget | None]:
     """What `compile` comes to, given the devices and the time limit. If `"auto"`, a budget too."""
-    if compile == "auto" and not is_on_one_cpu(inputs.data):
-        compile = "all"
     if compile != "functions" and algorithm.needs_host(clock.limit):
         if compile == "auto":
             return "functions", None
@@ -112,6 +117,8 @@ def _settled(
         )
     if compile != "auto":
         return compile, None
+    if not is_on_one_cpu(inputs.data):
+        return "all", None
     budget = Budget(algorithm, is_batch)
     return ("auto", budget) if budget.fits_in(clock.limit) else ("functions", None)
 

@@ -1,5 +1,6 @@
 """Run one solve as one compiled program: in native code if it can be made, and otherwise in XLA."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.core.interface import Unsuited
-from .._compiler.native.fallback import native_or_portable
+from .._compiler.target import Target, for_target
 from .._solve.loops import flat_loop
 from . import native, options
 from .algorithm import Algorithm, Backend, Inputs
 from .clock import Clock
 from .packing import Packed, Scalars
-from .slices import Advance, Slice, Slicer, take_slice
+from .slices import Slice, Slicer, take_slice
 
 
 class Kernel:
@@ -64,25 +65,21 @@ def run_traced(
 ) -> tuple[Any, Packed]:
     """Inside a JAX transformation, as one slice. Only a solve that goes to its end is assembled."""
 
-    def tagged(advance: Advance, backend: Backend, inputs: Inputs, state: Packed) -> tuple:
+    def run(target: Target, inputs: Inputs, state: Packed) -> tuple[Packed, Array]:
+        advance, backend = partial(take_slice, algorithm.on(target), flat_loop), Backend.XLA
+        if may_be_native and target.is_this_cpu:
+            with suppress(Unsuited):
+                advance = native.advance_of(algorithm, inputs, is_batch=target.is_mapped)
+                advance.keep_for_good()
+                backend = Backend.NATIVE
         return advance(inputs, state, jnp.asarray(asked.as_array()))[0], jnp.int32(backend)
-
-    def natively(is_mapped: bool, inputs: Inputs, state: Packed) -> tuple[Packed, Array]:
-        advance = native.advance_of(algorithm, inputs, is_batch=is_mapped)
-        advance.keep_for_good()
-        return tagged(advance, Backend.NATIVE, inputs, state)
 
     def whole(inputs: Inputs, state: Packed | None) -> tuple[Any, Packed]:
         packing = algorithm.packing(inputs)
         given = jax.lax.stop_gradient((inputs, packing.blank() if state is None else state))
         if asked.iterations == 0:
             return None, packing.pack(algorithm.init(given[0]))
-        by_xla = partial(tagged, partial(take_slice, algorithm, flat_loop), Backend.XLA)
-        if may_be_native:
-            shapes = given[1], jnp.int32(0)
-            packed, backend = native_or_portable(natively, by_xla, shapes, *given)
-        else:
-            packed, backend = by_xla(*given)
+        packed, backend = for_target(run, (given[1], jnp.int32(0)), *given)
         if not asked.gives_solution:
             return None, packed
         return algorithm.solution(inputs, packing.unpack(packed), backend), packed

@@ -36,12 +36,6 @@ def is_on_one_cpu(data: list) -> bool:
     return jax.default_backend() == "cpu"
 
 
-def is_on_a_mesh(traced: Any) -> bool:
-    """XLA can spread its own code over the caller's mesh, but not native code."""
-    meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(traced)]
-    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
-
-
 def over_mesh(function: Callable, mesh: Mesh) -> Callable:
     """`function(shared, split)` on each device, with its own part of the leading axis of `split`.
 

@@ -149,7 +149,7 @@ def advance_of(algorithm: Algorithm, example: Inputs, is_batch: bool) -> NativeF
 
 
 class NativeLanes:
-    """The `Lanes` of `chunks.py`. No lane is refilled."""
+    """The `Lanes` of `lanes.py`. No lane is refilled."""
 
     backend = Backend.NATIVE
 
@@ -168,7 +168,9 @@ class NativeLanes:
         states, progress = jax.vmap(lambda own, *rest: self.function(merged(shared, own), *rest))(
             own, states, given
         )
-        return states, jnp.stack([jnp.max(progress[:, 0]), jnp.min(progress[:, 1])])
+        taken, is_over = progress.T
+        ended = jnp.sum(is_real & (is_over != 0))
+        return states, jnp.stack([jnp.max(taken), jnp.min(is_over), ended], dtype=jnp.int32)
 
 
 def _shape_of(leaf: Any) -> Any:

@@ -18,8 +18,8 @@ def for_one_solve(algorithm: Algorithm) -> dict[str, Any] | None:
     return xla_options.options(QUICKEST if _is_light(algorithm) else QUICK)
 
 
-def for_lanes(platform: str) -> dict[str, Any] | None:
-    return xla_options.options(QUICK + LANES) if platform == "cpu" else None
+def for_lanes(algorithm: Algorithm) -> dict[str, Any] | None:
+    return xla_options.options(QUICK + LANES)
 
 
 def _is_light(algorithm: Algorithm) -> bool:

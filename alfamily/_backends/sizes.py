@@ -1,13 +1,34 @@
 """How many solves to take at once."""
 
+from typing import NamedTuple
+
+import jax
+from jax.sharding import Mesh
+
+from .._linalg.portable_sparse import PortableSparse
 from .._solve.semi_infinite import nodes
 from .algorithm import Algorithm
+from .mesh import platform_of
 
 # The numbers that all lanes together may work on, and the most lanes.
 CPU_LANES = (2**17, 256)
 ACCELERATOR_LANES = (2**26, 8192)  # a guess at what fills a GPU; it has not been measured
 HOST_LANES = (2**22, 4096)  # NumPy needs many to pay for each call
 EVALUATED_LANES = (2**20, 64)  # idle ones are evaluated too, so a costly function gets few
+MEMORY_SHARE = 0.5  # of a device's, which leaves room for the user's own arrays
+
+
+class Device(NamedTuple):
+    is_cpu: bool
+    memory: int | None = None
+    """The bytes that lanes may take, if the device has a limit."""
+
+
+def device_of(mesh: Mesh | None) -> Device:
+    """The limit is the same at every call and in every process, as what is free would not be."""
+    own = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
+    limit = (own.memory_stats() or {}).get("bytes_limit")
+    return Device(platform_of(mesh) == "cpu", limit and int(MEMORY_SHARE * limit))
 
 
 def numbers_in_a_lane(algorithm: Algorithm, largest: int = 0) -> int:
@@ -16,15 +37,17 @@ def numbers_in_a_lane(algorithm: Algorithm, largest: int = 0) -> int:
     numbers = 40 * (n + m) + 4 * largest
     if algorithm.options.algebra.name == "dense":
         numbers += n * (4 * (n + m) + 2 * largest)
+    if isinstance(algebra := algorithm.options.algebra, PortableSparse):
+        numbers += 2 * algebra.levels.stored
     return numbers
 
 
-def kernel_width(algorithm: Algorithm, platform: str) -> int:
+def kernel_width(algorithm: Algorithm, is_cpu: bool) -> int:
     """As many lanes as fit the cache of a core or, on an accelerator, as fill it."""
     if not has_lanes(algorithm):
         return 1
     numbers = numbers_in_a_lane(algorithm, algorithm.functions.largest_array)
-    return _fitting(numbers, CPU_LANES if platform == "cpu" else ACCELERATOR_LANES)
+    return _fitting(numbers, CPU_LANES if is_cpu else ACCELERATOR_LANES)
 
 
 def host_width(algorithm: Algorithm) -> int:
@@ -45,4 +68,9 @@ def has_lanes(algorithm: Algorithm) -> bool:
 
 def _fitting(numbers: int, lanes: tuple[int, int]) -> int:
     budget, most = lanes
-    return min(most, 1 << max(0, (budget // numbers).bit_length() - 1))
+    return min(most, power_of_two(budget // numbers))
+
+
+def power_of_two(most: int) -> int:
+    """The largest up to `most`, or 1. With only these as sizes, few kernels are compiled."""
+    return 1 << max(0, most.bit_length() - 1)

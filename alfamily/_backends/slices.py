@@ -78,9 +78,14 @@ class Slicer:
         self._placed = functools.cache(lambda *asked: jax.device_put(Slice(*asked).as_array()))
 
     def run(
-        self, given: tuple, state: Packed | None, asked: Slice, clock: Clock
+        self,
+        given: tuple,
+        state: Packed | None,
+        asked: Slice,
+        clock: Clock,
+        show: Callable[..., None] | None = None,
     ) -> tuple[Any, Packed, np.ndarray]:
-        """The last result and state, and those further integers."""
+        """The last result and state, and those further integers. `show` gets the earlier ones."""
         iterations, steps, resumes, interrupt = asked
         now = state or self._blank
         while True:
@@ -94,6 +99,8 @@ class Slicer:
             self._pace.observe(taken, time.perf_counter() - began)
             if is_over or not iterations or clock.is_abandoned:
                 return result, now, progress[2:]
+            if show is not None:
+                show(*progress[2:].tolist())
             resumes = True
 
 

@@ -24,13 +24,13 @@ CHUNK = 16  # in widths. Lanes idle only at the end of a chunk, and a short batc
 
 
 class XlaLanes:
-    """The `Lanes` of `chunks.py`."""
+    """The `Lanes` of `lanes.py`."""
 
     backend = Backend.XLA
 
-    def __init__(self, algorithm: Algorithm, example: Inputs, width: int) -> None:
+    def __init__(self, algorithm: Algorithm, example: Inputs, width: int, capacity: int) -> None:
         self._algorithm, self._packing = algorithm, algorithm.packing(example)
-        self.width, self.capacity = width, CHUNK * width
+        self.width, self.capacity = width, capacity
 
     def advance(
         self, shared: Inputs, own: Inputs, count: Array, states: Packed, given: Array
@@ -60,7 +60,8 @@ class XlaLanes:
             refill,
             (select(asked.resumes != 0, states, fresh), jnp.int32(0)),
         )
-        return pool, jnp.stack([taken, is_over(pool).astype(jnp.int32)])
+        past_steps = jnp.sum(is_real & (phase_of(pool) > Phase.STEP))
+        return pool, jnp.stack([taken, is_over(pool), past_steps], dtype=jnp.int32)
 
     def _iterate(
         self, shared: Inputs, most: Array, interrupt: Array, own: Inputs, packed: Packed

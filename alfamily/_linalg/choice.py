@@ -3,8 +3,6 @@
 import warnings
 from collections.abc import Callable
 
-import jax
-
 from .._problem.problem import Problem
 from .._problem.tracing.sparsity import Sparsity
 from .dense import Dense
@@ -67,8 +65,8 @@ def choose_algebra(
         return Dense(), f"there are at most {few} variables"
     if not factorises:
         return MatrixFree(), "the method factorises nothing"
-    if problem.nodes or jax.default_backend() != "cpu":
-        return otherwise, "the sparse factorisation needs a CPU, and no semi-infinite constraint"
+    if problem.nodes:
+        return otherwise, "the sparse path takes no semi-infinite constraint"
     most = min(MOST_SPARSE_ENTRIES, entries / 10)
     if (sparsity := find_pattern(second_order, most)) is not None:
         return Sparse(sparsity), "the derivatives are under a tenth full"

@@ -2,7 +2,7 @@
 
 import itertools
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import feral
 import numpy as np
@@ -74,12 +74,18 @@ class Pivoted:
         return _owner.run(lambda solvers: solvers[self._key].solve(rhs))
 
 
-def minimum_degree(upper: csc_matrix) -> tuple[np.ndarray, float]:
-    """An order of elimination, and about how many products a factorisation then takes."""
-    analysis = feral.analyze(_for_feral(upper), ordering="amd")
-    return np.asarray(analysis.perm, int), float(
-        np.sum(np.asarray(analysis.col_counts, float) ** 2)
-    )
+class Analysis(NamedTuple):
+    order: np.ndarray
+    parents: np.ndarray
+    """The elimination tree, by places in the order. A root has -1."""
+    products: float
+    """About how many a factorisation takes."""
+
+
+def minimum_degree(upper: csc_matrix) -> Analysis:
+    found = feral.analyze(_for_feral(upper), ordering="amd")
+    products = float(np.sum(np.asarray(found.col_counts, float) ** 2))
+    return Analysis(np.asarray(found.perm, int), np.asarray(found.etree_parent, int), products)
 
 
 def _for_feral(upper: csc_matrix) -> Any:

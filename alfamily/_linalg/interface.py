@@ -127,7 +127,7 @@ class Algebra(ABC):
     name: ClassVar[str]
     has_entries: ClassVar[bool] = True
     """Whether its derivatives are a pytree of arrays, and not products that are yet to be taken."""
-    keeps_a_factor: ClassVar[bool] = False
+    keeps_a_factor: bool = False
     """Whether it holds one factor on the host, which solves in lanes would take from each other."""
 
     @abstractmethod

@@ -41,7 +41,7 @@ class Factorisation:
         self._mirror[slots] = np.tile(np.arange(rows.size), 2)
         self._sizes = self._whole.copy()
 
-        is_heavy = minimum_degree(self._upper)[1] > HEAVY * self._upper.nnz
+        is_heavy = minimum_degree(self._upper).products > HEAVY * self._upper.nnz
         self._factors = [Pivoted("metis")] if is_heavy else [Unpivoted(), Pivoted("amd")]
         self._lock = threading.Lock()
         self._entries: np.ndarray | None = None

@@ -1,23 +1,14 @@
-"""Sparse derivatives, with the factorisation inside native code. The system is that of `ldl.py`.
-
-With the rows eliminated first, LDLᵀ is Cholesky's method on H + diag + JᵀDJ, and needs no pivoting.
-Only where that would fill the matrix, as a sum over all the variables does, do rows come later.
-"""
-
-from dataclasses import replace
+"""Sparse derivatives, with the factorisation inside native code. The system is that of `ldl.py`."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._compiler.native import ldl
-from .._compiler.sparsity.colouring import Places
 from .._problem.arrays import all_finite, joined
 from .._problem.tracing.sparsity import Sparsity
 from .interface import NewtonStep
 from .sparse import Solve, Sparse, SparseDerivatives
-
-ROUNDING = 4 * np.finfo(float).eps  # as on the dense path, so that a semidefinite matrix factors
 
 
 class NativeSparse(Sparse):
@@ -29,22 +20,18 @@ class NativeSparse(Sparse):
 
         super().__init__(sparsity)
         (n, m), hessian, jacobian = sparsity.shape, self.hessian, self.jacobian
-        self._below = np.flatnonzero(hessian.rows > hessian.columns)
-        self._on_diagonal = np.flatnonzero(hessian.rows == hessian.columns)
         in_jacobian, diagonal = (n + jacobian.rows, jacobian.columns), np.arange(n + m)
-        triangle = Places(
-            *np.hstack([hessian.where(self._below), in_jacobian, (diagonal, diagonal)])
+        triangle = np.hstack(
+            [hessian.where(self.below_diagonal), in_jacobian, (diagonal, diagonal)]
         )
-        order = elimination_order(triangle, n, m)
-        self._elimination = ldl.Elimination(*triangle, order)
-        self._least_pivot = 0 if np.all(order[:m] >= n) else Unpivoted.least_pivot
+        first_rows, rest, *_ = elimination_order(hessian, jacobian, n, m)
+        self._elimination = ldl.Elimination(*triangle, np.r_[n + first_rows, rest])
+        self._least_pivot = 0 if first_rows.size == m else Unpivoted.least_pivot
 
     def factor(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> Solve:
-        n, places = diagonal.size, self.hessian.rows[self._on_diagonal]
-        diagonal = diagonal.at[places].add(here.hessian[self._on_diagonal]) + self._least_pivot
-        squares = replace(here, jacobian=here.jacobian**2)
-        diagonal += ROUNDING * (jnp.abs(diagonal) - SparseDerivatives.vjp(squares, 1 / in_rows))
-        entries = joined(here.hessian[self._below], here.jacobian, diagonal, in_rows)
+        n, epsilon = diagonal.size, float(np.finfo(float).eps)  # the factor is in float64
+        diagonal = here.whole_diagonal(diagonal + self._least_pivot, in_rows, epsilon)
+        entries = joined(here.hessian[self.below_diagonal], here.jacobian, diagonal, in_rows)
 
         def solve(rhs: Array) -> NewtonStep:
             step, pivots = ldl.solve(self._elimination, entries, rhs)

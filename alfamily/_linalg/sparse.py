@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._compiler.host_call import host_call
@@ -36,6 +37,11 @@ class Sparse(Algebra):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sparse) and other._key == self._key
+
+    @cached_property
+    def below_diagonal(self) -> np.ndarray:
+        """Among the Hessian's entries."""
+        return np.flatnonzero(self.hessian.rows > self.hessian.columns)
 
     @cached_property
     def factorisation(self) -> Any:
@@ -102,6 +108,15 @@ class SparseDerivatives(Derivatives):
 
     def hessian_sizes(self, v: Array) -> Array:
         return _sizes(self.algebra.hessian, self.hessian, v, self.gradient)
+
+    def whole_diagonal(self, diagonal: Array, in_rows: Array, epsilon: float) -> Array:
+        """That of H + diag, raised by the rounding error of adding JᵀDJ, as on the dense path."""
+        own = np.flatnonzero(self.algebra.hessian.rows == self.algebra.hessian.columns)
+        diagonal = diagonal.at[self.algebra.hessian.rows[own]].add(self.hessian[own])
+        condensed = _product(
+            self.algebra.jacobian.transposed, self.jacobian**2, -1 / in_rows, diagonal
+        )
+        return diagonal + 4 * epsilon * (jnp.abs(diagonal) + condensed)
 
     def with_model(self, model: LimitedModel) -> Derivatives:
         return WithLowRank(self, model.low_rank())

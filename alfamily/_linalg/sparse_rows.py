@@ -21,8 +21,11 @@ from .sparse import Sparse
 class SparseRows(Algebra):
     name = "matrix_free"
     has_entries = False
-    keeps_a_factor = True
     first_order: Sparse
+
+    @property
+    def keeps_a_factor(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.first_order.keeps_a_factor
 
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         own = problem.functions.evaluation(_first_order, self.first_order)(problem, point)

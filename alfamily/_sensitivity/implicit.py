@@ -23,6 +23,7 @@ from .._compiler.jaxpr.modes import nan_unless_zero
 from .._linalg.dense import Dense
 from .._linalg.interface import Algebra, where_defined
 from .._linalg.matrix_free import MatrixFree
+from .._linalg.portable_sparse import for_any_target
 from .._problem.arrays import epsilon, joined
 from .._problem.box import Box
 from .._problem.problem import Point, Problem, Scale
@@ -83,6 +84,7 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
         solved = Solved(model, Dense(), solved.scale, solved.converged & is_trusted)
     elif solved.algebra.name == "sparse" and not solved.problem.second_order:
         solved = solved._replace(algebra=MatrixFree())  # the Hessian's pattern is not known
+    solved = solved._replace(algebra=for_any_target(solved.algebra))
 
     def conditions(x: Array, y: Array, varied: Any) -> tuple[Array, ...]:
         problem = replace(solved.problem, data=data_for(varied))

@@ -1,0 +1,86 @@
+"""Take a batch to its end with no return to Python: inside a JAX transformation, or on a mesh."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from .._compiler.target import Target, for_target
+from .._problem.loops import replicated
+from . import options, sizes
+from .algorithm import Algorithm, Inputs
+from .batches import Batch, Results
+from .chunks import KERNEL_WEIGHT
+from .lanes import collect, deal, lanes_for, solutions
+from .mesh import over_mesh, place
+from .native import NativeLanes
+from .packing import Packed
+from .slices import Slice
+
+
+def solve_traced(algorithm: Algorithm, may_be_native: bool, mesh: Mesh | None, batch: Batch) -> Any:
+    """Inside a JAX transformation the batch has a known size, and is one chunk."""
+
+    def whole(batch: Batch) -> Any:
+        shares = 1 if mesh is None else mesh.size
+        each = math.ceil(batch.size / shares)
+        rows, counts = deal(batch.size, shares, each)
+        chunk = (batch.part(rows).own, counts)
+        found = _to_the_end(algorithm, may_be_native, mesh, each, batch.shared, chunk)
+        return jax.tree.map(lambda a: a[collect(counts, each)], found)
+
+    compiled = algorithm.kept((solve_traced, may_be_native, mesh), lambda: jax.jit(whole))
+    return compiled(jax.tree.map(replicated, batch))
+
+
+def solve_on_mesh(
+    algorithm: Algorithm, may_be_native: bool, mesh: Mesh, batch: Batch, results: Results
+) -> None:
+    """Every process must cut the batch in the same places, so no clock has a say."""
+    device, most = sizes.device_of(mesh), sizes.power_of_two(math.ceil(batch.size / mesh.size))
+    lanes = lanes_for(algorithm, batch, False, device, most)
+    whole = partial(_to_the_end, algorithm, may_be_native, mesh, lanes.width)
+    flags = options.for_lanes(algorithm) if device.is_cpu else None
+    key = (solve_on_mesh, batch.varies, may_be_native, mesh, lanes.width, lanes.capacity)
+    kernel = algorithm.kept(key, lambda: jax.jit(whole, compiler_options=flags), KERNEL_WEIGHT)
+    shared, capacity = place(batch.shared, mesh, split=False), lanes.capacity
+    for start in range(0, batch.size, mesh.size * capacity):
+        end = min(start + mesh.size * capacity, batch.size)
+        rows, counts = deal(end - start, mesh.size, capacity)
+        chunk = place((batch.part(start + rows).own, counts), mesh, split=True)
+        found = jax.block_until_ready(kernel(shared, chunk))
+        results.store(start, end, found, collect(counts, capacity))
+
+
+def _to_the_end(
+    algorithm: Algorithm,
+    may_be_native: bool,
+    mesh: Mesh | None,
+    most_lanes: int,
+    shared: Inputs,
+    chunk: tuple[Inputs, Any],
+) -> Any:
+    def run(target: Target, batch: Batch, *given: Any) -> tuple[Packed, Array]:
+        device = sizes.Device(target.is_cpu) if target.is_exported else sizes.device_of(mesh)
+        is_native = may_be_native and target.is_this_cpu
+        lanes = lanes_for(algorithm.on(target), batch, is_native, device, most_lanes)
+        if isinstance(lanes, NativeLanes):
+            lanes.function.keep_for_good()
+        states, _ = lanes.advance(*batch, *given, jnp.asarray(Slice().as_array()))
+        return states, jnp.int32(lanes.backend)
+
+    def on_one_device(shared: Inputs, chunk: tuple[Inputs, Array]) -> Any:
+        batch = Batch(shared, chunk[0])
+        blank = jax.tree.map(
+            lambda a: jnp.zeros((batch.size, *a.shape), a.dtype),
+            algorithm.packing(batch.example()).blank(),
+        )
+        given = (batch, chunk[1][0], blank)
+        found = for_target(run, (blank, jnp.int32(0)), *given, is_own_mesh=mesh is not None)
+        return solutions(algorithm, *batch, *found)
+
+    return (on_one_device if mesh is None else over_mesh(on_one_device, mesh))(shared, chunk)
