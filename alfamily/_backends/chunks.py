@@ -1,4 +1,4 @@
-"""Take a batch through compiled lanes from Python, in chunks of one size so that it compiles once."""
+"""Take a batch through compiled lanes from Python, in chunks of one size, which compile once."""
 
 import math
 from collections.abc import Callable
@@ -46,7 +46,7 @@ def solve(
         kernel.is_compiled = True
     if batch.size > LONG_BATCH:
         release_memory()
-    # Short chunks let threads end together, and solves end in time. But lanes idle at each one's end.
+    # Lanes idle at the end of each chunk. Short ones are for threads to share, or to end in time.
     is_paced = workers > 1 or clock.limit is not None
     pace = kernel.starts if is_paced else Pace(lanes.capacity, lanes.capacity)
     threads.on_threads(solve_chunk, range(first, batch.size), pace, workers, clock)

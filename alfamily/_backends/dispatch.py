@@ -36,7 +36,7 @@ def run(
     if not is_outermost():
         _require_compiled(*_TRANSFORMED, compile, clock)
         is_native = why_not_native(algorithm, inputs, compile) is None
-        solve = partial(run_traced, in_a_kernel(algorithm, compile), is_native, asked)
+        solve = partial(run_traced, algorithm.on(target_of(compile)), is_native, asked)
         return on_the_callers_mesh(solve, algorithm, copied(inputs), state)
     compile, budget = _settled(algorithm, inputs, compile, clock, is_batch=False)
     if compile == "functions":
@@ -53,13 +53,13 @@ def run(
 
 
 def kernel_for(algorithm: Algorithm, inputs: Inputs, compile: str) -> Kernel:
-    reason, own = why_not_native(algorithm, inputs, compile), in_a_kernel(algorithm, compile)
+    reason, own = why_not_native(algorithm, inputs, compile), algorithm.on(target_of(compile))
     return own.kept((Kernel, reason), lambda: Kernel(own, inputs, reason))
 
 
-def in_a_kernel(algorithm: Algorithm, compile: str, mesh: Any = None) -> Algorithm:
-    """The form of it that is compiled. `compile="xla"` gives a CPU what an accelerator gets."""
-    return algorithm.on(Target(compile != "xla" and platform_of(mesh) == "cpu"))
+def target_of(compile: str, mesh: Any = None) -> Target:
+    """`compile="xla"` gives a CPU what an accelerator gets."""
+    return Target(is_cpu=compile != "xla" and platform_of(mesh) == "cpu")
 
 
 def solve_batch(
@@ -69,7 +69,7 @@ def solve_batch(
     if mesh is not None:
         mesh = with_automatic_axes(mesh)
         _require_compiled("on a mesh", "leave out mesh", compile, clock)
-    compiled = partial(in_a_kernel, algorithm, compile, mesh)
+    compiled = partial(algorithm.on, target_of(compile, mesh))
     if not is_outermost():
         _require_compiled(*_TRANSFORMED, compile, clock)
         solve = partial(unsliced.solve_traced, compiled(), is_native, mesh)

@@ -60,6 +60,11 @@ def _mapped(arrays: Sequence[Array], axes: Sequence, function: Callable, results
     return _choice_p.bind(*arrays, function=mapped, results=shapes), [0] * len(results)
 
 
+def _uncompiled(*arrays: Array, function: Callable, **_: Any) -> list:
+    """Under `jax.disable_jit`, as in an export, only plain JAX can run."""
+    return function(Target.default()._replace(is_exported=True), *arrays)
+
+
 def _lower(is_cpu: bool, context: Any, *values: Any, function: Callable, **_: Any) -> Any:
     target = Target(is_cpu, context.module_context.lowering_parameters.for_export)
     return mlir.lower_fun(partial(function, target), multiple_results=True)(context, *values)
@@ -67,10 +72,7 @@ def _lower(is_cpu: bool, context: Any, *values: Any, function: Callable, **_: An
 
 _choice_p = Primitive("alfamily_for_target")
 _choice_p.multiple_results = True
-# With no compiler, as under `jax.disable_jit`, only plain JAX can run.
-_choice_p.def_impl(
-    lambda *a, function, **_: function(Target.default()._replace(is_exported=True), *a)
-)
+_choice_p.def_impl(_uncompiled)
 _choice_p.def_abstract_eval(lambda *_, results, **__: [jax.core.ShapedArray(*r) for r in results])
 batching.primitive_batchers[_choice_p] = _mapped
 mlir.register_lowering(_choice_p, partial(_lower, False))

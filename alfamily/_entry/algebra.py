@@ -29,6 +29,7 @@ class Wanted(NamedTuple):
     name: str
     factorises: bool
     second_order: bool
+    is_for_xla: bool = False
 
 
 def algebra_for(wanted: Wanted, data: list, swept: frozenset[int]) -> tuple[Algebra, str]:

@@ -37,6 +37,7 @@ class Configuration:
         hessian: str,
         history: bool,
         verbose: Any,
+        is_for_xla: bool,
     ) -> None:
         method, tol = _checked_method(method), _checked_tol(tol, functions.dtype)
         require_count("max_steps", max_steps, least=0)
@@ -44,6 +45,7 @@ class Configuration:
         self.method = method if self.why_not_exact is None else method.for_first_derivatives()
         self.watcher: Any = verbose if callable(verbose) else print_row if verbose else None
         self._functions, self._linear_algebra = functions, linear_algebra
+        self._is_for_xla = is_for_xla
         self._history_length = (max_steps + 1) * bool(history)
         self._method_arrays, self._method_skeleton = split(self.method)
         self.numbers = (self._method_arrays, tol, np.int32(min(max_steps, 2**31 - 1)))
@@ -58,7 +60,9 @@ class Configuration:
         """
         functions = self._functions.rounded if rounds_kinks else self._functions
         second_order = self.why_not_exact is None
-        wanted = Wanted(functions, self._linear_algebra, self.method.factorises, second_order)
+        wanted = Wanted(
+            functions, self._linear_algebra, self.method.factorises, second_order, self._is_for_xla
+        )
         algebra, reason = algebra_for(wanted, _with_widths(functions, given.data), swept)
         options = Options(
             method=self._method_skeleton,

@@ -72,7 +72,7 @@ def _back_ends(
         reason = kernel.obstacle
     if reason is not None:
         alone = "one solve at a time, because of a callback, a print or a sparse factorisation"
-        in_a_batch = "" if sizes.has_lanes(dispatch.in_a_kernel(algorithm, compile)) else alone
+        in_a_batch = "" if sizes.has_lanes(algorithm.on(dispatch.target_of(compile))) else alone
         return {"Back end": f"xla, because {reason}", "In a batch": in_a_batch}
     form = "written out number by number"
     if dispatch.kernel_for(algorithm, inputs, compile).has_loops:

@@ -88,8 +88,17 @@ class Solver:
         self._has_x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
         self._arguments = Arguments(f, x0, ineq, eq, bounds, semi_infinite, args, self._is_kept)
         self._functions = self._arguments.functions
+        is_for_xla = compile != "functions" and not dispatch.target_of(compile).is_this_cpu
         self._configuration = Configuration(
-            self._functions, method, tol, max_steps, linear_algebra, hessian, history, verbose
+            self._functions,
+            method,
+            tol,
+            max_steps,
+            linear_algebra,
+            hessian,
+            history,
+            verbose,
+            is_for_xla,
         )
         self._prepare()
 

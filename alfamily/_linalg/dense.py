@@ -13,8 +13,6 @@ from .._problem.problem import Point, Problem
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .quasi_newton import FullModel, Model
 
-_EXACT = lax.Precision.HIGHEST  # a GPU would otherwise round float32 products to ten bits
-
 
 @dataclass(frozen=True)
 class Dense(Algebra):
@@ -85,7 +83,7 @@ class DenseDerivatives(Derivatives):
         return replace(self, hessian=model.matrix)
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
-        matrix = jnp.matmul(self.jacobian.T * weights[None], self.jacobian, precision=_EXACT)
+        matrix = (self.jacobian.T * weights[None]) @ self.jacobian
         if hessian:
             matrix += self.hessian
         # Raising the diagonal by its own rounding error keeps a semidefinite matrix factorable.

@@ -19,102 +19,108 @@ MOST_PADDING = 4  # times the entries of the fronts themselves, beyond which a l
 class Level(NamedTuple):
     """Fronts that do not depend on each other."""
 
+    rows: np.ndarray
+    """For each front, the slots of its pivots and then of its border, in increasing order."""
     pivots: slice
-    """Their slots."""
-    border: np.ndarray
-    """For each front, the slots of its border."""
+    """The slots of all their pivots."""
     entries: slice
     """Where their pivots' columns are stored."""
     sources: list[int]
     """The levels of their children, whose Schur complements are joined into one vector."""
-    children: list[tuple[np.ndarray, np.ndarray]]
-    """For their first children and their second, and for each row of each front: where the child's
-    row starts in that vector, and which row it is, or -1."""
+    children: np.ndarray
+    """Two tables like `rows` for their first children, and two for their second: where the child's
+    row starts in that vector, and which of its rows it is. Both have -1 for a row that it lacks."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """The number of fronts, of pivots in each, and of rows in each."""
-        count, border = self.border.shape
-        pivots = (self.pivots.stop - self.pivots.start) // count
-        return count, pivots, pivots + border
+        count, size = self.rows.shape
+        return count, (self.pivots.stop - self.pivots.start) // count, size
+
+    @property
+    def border(self) -> np.ndarray:
+        return self.rows[:, self.shape[1] :]
+
+
+class _Child(NamedTuple):
+    level: int
+    front: int
 
 
 class Levels:
     """`places` gives those of the entries, in either triangle. Entries in one place are summed."""
 
     def __init__(self, fronts: list[Front], places: Callable[[], Places]) -> None:
-        self._places, size = places, sum(front.pivots.size for front in fronts)
-        self.slots = np.empty(size, np.int32)
-        """Of each unknown."""
-        groups, starts = list(_groups(fronts)), [0]
-        for group in groups:
-            width = max(1, *(fronts[k].pivots.size for k in group))
-            for i, k in enumerate(group):
-                self.slots[fronts[k].pivots] = (
-                    starts[-1] + i * width + np.arange(fronts[k].pivots.size)
-                )
-            starts.append(starts[-1] + len(group) * width)
-        self.unknowns = np.full(starts[-1] + 1, size, np.int32)
+        groups, size = list(_groups(fronts)), sum(front.pivots.size for front in fronts)
+        pivots = [_padded([fronts[k].pivots for k in group], size, least=1) for group in groups]
+        self.unknowns = np.concatenate([*pivots, [size]], axis=None, dtype=np.int32)
         """In each slot. Padding has one past the last."""
-        self.unknowns[self.slots] = np.arange(size)
-        self.padding, self.stored = starts[-1] - size, 0
-
+        self.slots = np.argsort(self.unknowns)[:size].astype(np.int32)
+        """Of each unknown."""
+        self.padding = np.flatnonzero(self.unknowns[:-1] == size)
+        """The slots of the pivots that only pad a front. Their diagonal entry is 1."""
         self.all: list[Level] = []
-        where = {k: (level, i) for level, group in enumerate(groups) for i, k in enumerate(group)}
-        for group, start, stop in zip(groups, starts, starts[1:], strict=False):
+        self._places, self._last_slot = places, self.unknowns.size - 1
+
+        where = {k: _Child(level, i) for level, own in enumerate(groups) for i, k in enumerate(own)}
+        slot = self.stored = 0
+        for group, own in zip(groups, pivots, strict=True):
+            borders = [np.sort(self.slots[fronts[k].border]) for k in group]
+            rows = np.hstack(
+                [slot + np.arange(own.size).reshape(own.shape), _padded(borders, self._last_slot)]
+            )
             children = [
                 [where[c] for c in fronts[k].children if fronts[c].border.size] for k in group
             ]
-            self._add(slice(start, stop), [fronts[k] for k in group], children)
+            entries = slice(self.stored, self.stored + own.size * rows.shape[1])
+            self.all.append(
+                Level(rows, slice(slot, slot + own.size), entries, *self._links(rows, children))
+            )
+            slot, self.stored = slot + own.size, entries.stop
 
-    def _add(
-        self, pivots: slice, fronts: list[Front], children: list[list[tuple[int, int]]]
-    ) -> None:
-        """A child is given by its level, and its place in that."""
-        last, count = self.unknowns.size - 1, len(fronts)
-        border = np.full((count, max(front.border.size for front in fronts)), last, np.int32)
-        for own, front in zip(border, fronts, strict=True):
-            own[: front.border.size] = np.sort(self.slots[front.border])
-        rows = np.hstack([np.arange(pivots.start, pivots.stop).reshape(count, -1), border])
-
-        sources = sorted({level for own in children for level, _ in own})
+    def _links(
+        self, rows: np.ndarray, children: list[list[_Child]]
+    ) -> tuple[list[int], np.ndarray]:
+        """A level's `sources` and `children`."""
+        sources = sorted({child.level for own in children for child in own})
         sizes = [self.all[k].border.size * self.all[k].border.shape[1] for k in sources]
         offsets = dict(zip(sources, np.cumsum([0, *sizes]), strict=False))
         tables = np.full((max(map(len, children)), 2, *rows.shape), -1, np.int32)
-        for i, own in enumerate(children):
-            for (starts, columns), (level, k) in zip(tables, own, strict=False):
-                theirs = self.all[level].border[k]
-                real = np.flatnonzero(theirs < last)
-                places = np.searchsorted(rows[i], theirs[real])
-                starts[i, places] = offsets[level] + (k * theirs.size + real) * theirs.size
-                columns[i, places] = real
-
-        entries = slice(self.stored, self.stored + (pivots.stop - pivots.start) * rows.shape[1])
-        self.all.append(Level(pivots, border, entries, sources, [(a, b) for a, b in tables]))
-        self.stored = entries.stop
+        for front, own in enumerate(children):
+            for (starts, columns), child in zip(tables, own, strict=False):
+                border = self.all[child.level].border[child.front]
+                real = np.flatnonzero(border < self._last_slot)
+                places = np.searchsorted(rows[front], border[real])
+                first_row = child.front * border.size
+                starts[front, places] = offsets[child.level] + (first_row + real) * border.size
+                columns[front, places] = real
+        return sources, tables
 
     @property
     def front_entries(self) -> int:
-        return sum(count * size**2 for count, _, size in (level.shape for level in self.all))
+        return sum(level.rows.size * level.rows.shape[1] for level in self.all)
 
     @cached_property
     def destinations(self) -> np.ndarray:
-        """Where each entry is stored, and then the diagonal of each slot that is only padding."""
-        padding = np.flatnonzero(self.unknowns[:-1] == self.slots.size)
-        ends = np.hstack([self.slots[np.array(self._places())], (padding, padding)])
+        """Where each entry is stored, and then each of the padding's."""
+        ends = np.hstack([self.slots[np.array(self._places())], (self.padding, self.padding)])
         columns, rows = ends.min(axis=0), ends.max(axis=0)
         found = np.empty(columns.size, np.int32)
         for level in self.all:
-            count, p, size = level.shape
+            count, p, _ = level.shape
             own = np.flatnonzero((columns >= level.pivots.start) & (columns < level.pivots.stop))
             front, column = np.divmod(columns[own] - level.pivots.start, p)
-            slots = np.hstack(
-                [np.arange(count * p).reshape(count, p) + level.pivots.start, level.border]
-            )
-            keys = np.arange(count)[:, None] * self.unknowns.size + slots
+            keys = np.arange(count)[:, None] * self.unknowns.size + level.rows
             row = np.searchsorted(keys.ravel(), front * self.unknowns.size + rows[own])
             found[own] = level.entries.start + row * p + column
         return found
+
+
+def _padded(rows: list[np.ndarray], filler: int, least: int = 0) -> np.ndarray:
+    found = np.full((len(rows), max(least, *map(len, rows))), filler, np.int32)
+    for padded, row in zip(found, rows, strict=True):
+        padded[: row.size] = row
+    return found
 
 
 def _groups(fronts: list[Front]) -> Iterator[list[int]]:

@@ -51,7 +51,7 @@ class ProductDerivatives(ProductHessian):
         return where_defined(self._fixed, self._pullback(w)[0])
 
     def jvp(self, v: Array) -> Array:
-        return self._pushforward((v,))[0] if self._jacobian is None else _times(self._jacobian, v)
+        return self._pushforward((v,))[0] if self._jacobian is None else self._jacobian @ v
 
     def vjp(self, w: Array) -> Array:
         return self._by_autodiff(w) if self._jacobian is None else _combine(self._jacobian, w)
@@ -90,7 +90,7 @@ class ProductDerivatives(ProductHessian):
             )
 
         def matrix(v: Array) -> Array:
-            return smooth_part(v) + _combine(exact_rows, weights[exact] * _times(exact_rows, v))
+            return smooth_part(v) + _combine(exact_rows, weights[exact] * (exact_rows @ v))
 
         def solve(
             a: Array, b: Array, accuracy: Array | float = 0, *, rows_only: bool = False
@@ -105,7 +105,7 @@ class ProductDerivatives(ProductHessian):
                 rhs -= self.vjp(light * b)
             rest, definite = conjugate_gradients(matrix, low_rank.solve, rhs, accuracy)
             dy = weights * (self.jvp(first + rest) + b)
-            dy = dy.at[exact].set(force + weights[exact] * _times(exact_rows, rest))
+            dy = dy.at[exact].set(force + weights[exact] * (exact_rows @ rest))
             return NewtonStep(first + rest, dy, definite)
 
         return solve
@@ -126,7 +126,7 @@ class _LowRank:
 
     def __init__(self, base: Array, rows: Array, weights: Array) -> None:
         self._inverse, self._rows, self._roots = 1 / base, rows, jnp.sqrt(weights)
-        gram = jnp.matmul(rows * self._inverse[None], rows.T, precision=lax.Precision.HIGHEST)
+        gram = (rows * self._inverse[None]) @ rows.T
         capacitance = self._roots[:, None] * gram * self._roots[None]
         identity = jnp.eye(len(rows), dtype=base.dtype)
         # The extra on the diagonal outweighs rounding, so that the inverse stays positive definite.
@@ -140,16 +140,12 @@ class _LowRank:
 
     def solve(self, rhs: Array) -> Array:
         plain = self._inverse * rhs
-        return plain + self.meet(_times(self._rows, plain))[0]
-
-
-def _times(rows: Array, v: Array) -> Array:
-    return jnp.matmul(rows, v, precision=lax.Precision.HIGHEST)
+        return plain + self.meet(self._rows @ plain)[0]
 
 
 def _combine(rows: Array, w: Array) -> Array:
     """`rowsᵀ w`, as a sum that fuses with its neighbours into one pass over memory."""
     if len(rows) > MOST_EXACT_ROWS:
-        return _times(rows.T, w)
+        return rows.T @ w
     terms = [w[i] * rows[i] for i in range(len(rows))] or [jnp.zeros(rows.shape[1], rows.dtype)]
     return sum(terms[1:], terms[0])

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._compiler.jaxpr.precision import full_precision
 from .levels import Level, Levels
 
 _SAFE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -33,9 +34,10 @@ class Panel(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@full_precision()
 def factor(levels: Levels, is_definite: bool, entries: Array) -> list[Panel]:
     """`is_definite` says that only a positive definite matrix is of use. Any other gives NaN."""
-    padded = jnp.concatenate([entries, jnp.ones(levels.padding, entries.dtype)])
+    padded = jnp.concatenate([entries, jnp.ones(levels.padding.size, entries.dtype)])
     own = jnp.zeros(levels.stored, entries.dtype).at[levels.destinations].add(padded, **_SAFE)
     panels, passed_up = [], []
     for level in levels.all:
@@ -68,9 +70,7 @@ def solve(levels: Levels, panels: list[Panel], rhs: Array) -> Array:
 
 def negative_eigenvalues(panels: list[Panel]) -> Array:
     """How many the matrix has, or NaN if it has no factor."""
-    return sum(
-        (jnp.sum(1 - panel.signs) / 2 for panel in panels), jnp.zeros((), panels[0].signs.dtype)
-    )
+    return jnp.sum(1 - jnp.concatenate([panel.signs.ravel() for panel in panels])) / 2
 
 
 def shapes(levels: Levels, dtype: Any) -> list[Panel]:

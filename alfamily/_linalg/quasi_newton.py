@@ -147,6 +147,6 @@ class LowRank(eqx.Module):
 
     def product(self, v: Array) -> Array:
         def through(rows: Array) -> Array:
-            return jnp.matmul(jnp.matmul(rows, v, precision="highest"), rows, precision="highest")
+            return (rows @ v) @ rows
 
         return self.size * v + through(self.gained) - through(self.lost)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._backends.algorithm import Inputs
+from .._compiler.jaxpr.precision import full_precision
 from .._problem.tracing.functions import TracedFunctions
 from .._sensitivity.implicit import Answer, Solved, differentiable
 from .._solve.context import Context
@@ -21,6 +22,7 @@ from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
 _NOTHING = jax.tree.structure(None)
 
 
+@full_precision()
 def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> Solution:
     """The solution's derivatives come through `inputs`. `context` is cut off from them."""
     functions = context.problem.functions

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiler.jaxpr.modes import nan_unless_zero
+from .._compiler.jaxpr.precision import full_precision
 from .._linalg.dense import Dense
 from .._linalg.interface import Algebra, where_defined
 from .._linalg.matrix_free import MatrixFree
@@ -68,6 +69,7 @@ class _Ground(NamedTuple):
 
 
 @differentiable.def_jvp
+@full_precision()
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     data, limits, _, solved = primals
     answer = differentiable(*primals)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._compiler.jaxpr.precision import full_precision
 from .._linalg.interface import Derivatives
 from .._methods.interface import Start
 from .._problem.arrays import scalar, select
@@ -50,6 +51,7 @@ class State(NamedTuple):
     record: Record
 
 
+@full_precision()
 def init(context: Context, guess: Guess) -> State:
     restart, (x, y) = Restart.first(context, guess), (guess.point.x, guess.point.y)
     zero, unscaled = scalar(0, x), Scale.none(guess.point)
@@ -73,6 +75,7 @@ def init(context: Context, guess: Guess) -> State:
     return State(attempt, Record(restart, Sizes(x, x, zero, y, y, x), outcome))
 
 
+@full_precision()
 def evaluate(
     context: Context, attempt: Attempt, phase: Phase | Array, second_order: bool = True
 ) -> Derivatives:
@@ -84,6 +87,7 @@ def evaluate(
     return context.differentiate(attempt.settings.problem(context), point, second_order)
 
 
+@full_precision()
 def advance(context: Context, state: State, phase: Phase, here: Derivatives) -> State:
     attempt, record = state
     if phase == Phase.STEP:

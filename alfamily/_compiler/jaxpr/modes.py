@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
 from .origin import is_jaxs_own
+from .precision import full_precision
 from .walk import aval, every_equation
 
 # These have derivatives of every order in both modes. Any other operation is put to the test.
@@ -55,6 +56,7 @@ def in_forward(function: Callable) -> Callable:
     return lambda x, *rest: jax.jvp(lambda x: function(x, *rest), (x,), (x,))
 
 
+@full_precision()
 def obstacle(derivative: Callable, shapes: tuple) -> Exception | None:
     """What stops a derivative from being taken, if anything does."""
     try:

@@ -24,8 +24,6 @@ NEIGHBOURS = 128  # ranks on each side that are sure to count in a tie; the cost
 LEAST_WIDTH = 1e-3  # beside the narrowest other. It is for a constant entry, which has none
 MOST_ITERATIONS = 60  # for a threshold; bisection alone reaches the last digit within them
 
-_times = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-
 
 def _positive(widths: Array, axes: Sequence[int]) -> tuple[Array, Array]:
     """Widths that can be divided by, and whether any was above zero."""
@@ -96,9 +94,9 @@ def _lifts(a: Array, widths: Array, ranks: Array) -> Array:
     slopes, weights = shares - is_in, jnp.where(is_partial, 1 / fixed_widths[None], 0)
     moves = jnp.where(jnp.isfinite(fixed), a - fixed, 0)
     value = jnp.sum(slopes * jnp.where(slopes != 0, heights, 0), axis=1)
-    value += _times(shares * (1 - shares), widths) / 2 + _times(slopes, moves)
+    value += (shares * (1 - shares)) @ widths / 2 + slopes @ moves
     weight = jnp.where(is_tied, jnp.sum(weights, axis=1), 1)
-    quadratic = _times(weights, moves**2) - _times(weights, moves) ** 2 / weight
+    quadratic = weights @ moves**2 - (weights @ moves) ** 2 / weight
     return jnp.where(is_tied, value + quadratic / 2, 0)
 
 

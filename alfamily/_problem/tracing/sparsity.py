@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._compiler.jaxpr.precision import full_precision
 from ..._compiler.jaxpr.walk import largest_array
 from ..._compiler.memory import uncollected
 from ..._compiler.sparsity.colouring import Colouring, Places, colour
@@ -33,6 +34,7 @@ class Entries(NamedTuple):
 class Sparsity:
     """The pattern for any values where `problem.data` has only a shape. May raise `TooDense`."""
 
+    @full_precision()
     def __init__(self, problem: Problem, second_order: bool, most: float) -> None:
         n, m = problem.box.limits.shape[1], problem.n_rows
         has_forward = second_order or problem.functions.has_forward

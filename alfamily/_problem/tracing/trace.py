@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..._compiler.cache import Cache
+from ..._compiler.jaxpr.precision import full_precision
 from ..._compiler.jaxpr.varying import axes_of
 from ..layout import Layout, strongly_typed
 from .functions import Statement, TracedFunctions
@@ -21,6 +22,7 @@ _SETTINGS = (  # those of JAX's that change what a function traces to
 _latest: Cache[TracedFunctions] = Cache(capacity=32)
 
 
+@full_precision(unless_chosen=True)
 def trace(
     statement: Statement, layout: Layout, dtype: np.dtype, is_kept: bool
 ) -> tuple[TracedFunctions, list]:

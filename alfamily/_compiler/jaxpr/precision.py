@@ -1,0 +1,17 @@
+"""The precision that matrix products and convolutions ask for, which is fixed as they are traced.
+
+By default a GPU rounds their float32 factors to ten bits. That is coarser than the default `tol`.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+
+
+@contextmanager
+def full_precision(unless_chosen: bool = False) -> Iterator[None]:
+    """It is a decorator too. `unless_chosen` leaves the user's own setting in force."""
+    chosen = jax.default_matmul_precision.value if unless_chosen else None
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
