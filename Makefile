@@ -5,7 +5,8 @@ RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
 PYTEST := $(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
 
 .PHONY: help demo test test-slow lint docs notebooks check-package bench-whole bench-cutest \
-	bench-methods bench-repeated bench-control bench-race bench-large bench-learning bench-papers
+	bench-methods bench-repeated bench-control bench-race bench-large bench-learning bench-papers \
+	bench-gpu
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
@@ -81,6 +82,9 @@ bench-large: $(VENV)/.group-peers ## large problems, beside IPOPT
 	$(RUN) benchmarks.large alfamily wider
 	$(RUN) benchmarks.large ipopt wider
 	$(RUN) benchmarks.factorisations
+
+bench-gpu: $(VENV)/.package ## check a GPU's answers against the CPU's, and time both
+	$(BIN)/python -m benchmarks.gpu
 
 bench-learning: $(VENV)/.package ## the cost of a gradient, and of a training step
 	$(RUN) benchmarks.learning

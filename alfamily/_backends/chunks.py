@@ -58,7 +58,7 @@ class _Kernel:
             states, progress = lanes.advance(shared, own, *given)
             return solutions(algorithm, shared, own, states, lanes.backend), states, progress
 
-        flags = options.for_lanes(algorithm) if lanes.backend == Backend.XLA else None
+        flags = options.for_lanes() if lanes.backend == Backend.XLA else None
         blank = algorithm.packing(batch.example()).blank(lanes.capacity)
         self._slicer = Slicer(jax.jit(with_solutions, compiler_options=flags), blank)
         self._capacity, self.is_compiled = lanes.capacity, False

@@ -18,7 +18,7 @@ def for_one_solve(algorithm: Algorithm) -> dict[str, Any] | None:
     return xla_options.options(QUICKEST if _is_light(algorithm) else QUICK)
 
 
-def for_lanes(algorithm: Algorithm) -> dict[str, Any] | None:
+def for_lanes() -> dict[str, Any] | None:
     return xla_options.options(QUICK + LANES)
 
 
@@ -26,6 +26,6 @@ def _is_light(algorithm: Algorithm) -> bool:
     functions = algorithm.functions
     n = functions.x_layout.size
     largest = max(n, nodes.row_count(functions), functions.largest_array)
-    if algorithm.options.algebra.name == "sparse":
+    if algorithm.options.algebra.name == "sparse" and algorithm.options.algebra.keeps_a_factor:
         return largest <= LIGHT_SPARSE
     return n * largest <= (LIGHT_IF_LONG if functions.operation_count > LONG_PROGRAM else LIGHT)

@@ -44,7 +44,7 @@ def solve_on_mesh(
     device, most = sizes.device_of(mesh), sizes.power_of_two(math.ceil(batch.size / mesh.size))
     lanes = lanes_for(algorithm, batch, False, device, most)
     whole = partial(_to_the_end, algorithm, may_be_native, mesh, lanes.width)
-    flags = options.for_lanes(algorithm) if device.is_cpu else None
+    flags = options.for_lanes() if device.is_cpu else None
     key = (solve_on_mesh, batch.varies, may_be_native, mesh, lanes.width, lanes.capacity)
     kernel = algorithm.kept(key, lambda: jax.jit(whole, compiler_options=flags), KERNEL_WEIGHT)
     shared, capacity = place(batch.shared, mesh, split=False), lanes.capacity

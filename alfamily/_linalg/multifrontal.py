@@ -103,10 +103,11 @@ def _by_cholesky(lower: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def _by_eigenvalues(lower: Array, rows: Array) -> tuple[Array, Array]:
-    """Likewise, at any signs. Eigenvalues err by the largest entry, so the rows are balanced."""
-    matrix = jnp.tril(lower) + jnp.tril(lower, -1).mT
-    scale = lax.rsqrt(jnp.max(jnp.abs(matrix), axis=2))
-    values, vectors = jnp.linalg.eigh(scale[:, :, None] * matrix * scale[:, None])
+    """Likewise, at any signs. Eigenvalues err by the largest entry, so the diagonal is made ±1."""
+    scale = lax.rsqrt(jnp.abs(jnp.diagonal(lower, axis1=1, axis2=2)))
+    vectors, values = lax.linalg.eigh(
+        scale[:, :, None] * lower * scale[:, None], symmetrize_input=False, sort_eigenvalues=False
+    )
     inverse_root = scale[:, :, None] * vectors * lax.rsqrt(jnp.abs(values))[:, None]
     return rows @ inverse_root, values / jnp.abs(values)
 

@@ -25,7 +25,7 @@ from .sparse_rows import SparseRows
 
 def portable(algebra: Algebra) -> Algebra:
     """The same with no call to the host, for an algebra that makes one."""
-    if (found := _if_it_fits(_sparse_part(algebra))) is not None:
+    if (found := _if_it_fits(_sparse_part(algebra).sparsity)) is not None:
         return SparseRows(found) if isinstance(algebra, SparseRows) else found
     warnings.warn(
         f"The sparse factorisation would take over {MOST_DENSE_ENTRIES:,.0f} numbers in XLA. "
@@ -37,9 +37,10 @@ def portable(algebra: Algebra) -> Algebra:
 
 def for_any_target(algebra: Algebra) -> Algebra:
     """The same on this process's CPU, and portable wherever else the trace is lowered for."""
-    if not algebra.keeps_a_factor or (other := _if_it_fits(host := _sparse_part(algebra))) is None:
+    if not algebra.keeps_a_factor:
         return algebra
-    either = _HostOrPortable(host, other)
+    host = _sparse_part(algebra)
+    either = host if (other := _if_it_fits(host.sparsity)) is None else _HostOrPortable(host, other)
     return SparseRows(either) if isinstance(algebra, SparseRows) else either
 
 
@@ -48,8 +49,8 @@ def _sparse_part(algebra: Any) -> Sparse:
 
 
 @lru_cache(maxsize=8)
-def _if_it_fits(algebra: Sparse) -> "PortableSparse | None":
-    found = PortableSparse(algebra.sparsity)
+def _if_it_fits(sparsity: Sparsity) -> "PortableSparse | None":
+    found = PortableSparse(sparsity)
     return found if found.levels.front_entries <= MOST_DENSE_ENTRIES else None
 
 

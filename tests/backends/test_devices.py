@@ -2,12 +2,9 @@ import re
 import socket
 import textwrap
 
-import jax
-import jax.numpy as jnp
 import pytest
 
-import alfamily as al
-from tests.problems import HS71, METHODS, ROOT, hs71, name_of, output_of, python
+from tests.problems import ROOT, output_of, python
 
 WELLS = """
     import jax.numpy as jnp, numpy as np, alfamily as al
@@ -51,23 +48,6 @@ def test_the_manuals_recipe_with_two_processes_on_loopback():
     processes = [python(code, address, 2, rank) for rank in (0, 1)]
     first, second = (output_of(process).split("result")[1].split()[:4] for process in processes)
     assert first == second and first[:3] == ["2", "101", "True"]
-
-
-def assert_runs_on_a_gpu_alone(function, start):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(start).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
-
-
-@pytest.mark.parametrize("method", METHODS, ids=name_of)
-def test_every_method_lowers_for_cuda(method):
-    assert_runs_on_a_gpu_alone(lambda x: al.minimize(hs71, x, **HS71, method=method).x, jnp.ones(4))
-
-
-def test_a_multistart_and_the_matrix_free_path_lower_for_cuda():
-    assert_runs_on_a_gpu_alone(lambda x: al.multistart(hs71, x, **HS71).best.x, jnp.ones((16, 4)))
-    assert_runs_on_a_gpu_alone(
-        lambda x: al.minimize(hs71, x, **HS71, linear_algebra="matrix_free").x, jnp.ones(4)
-    )
 
 
 @pytest.mark.parametrize(

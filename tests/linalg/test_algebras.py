@@ -9,6 +9,7 @@ from alfamily._linalg.dense import Dense
 from alfamily._linalg.interface import holding
 from alfamily._linalg.krylov import conjugate_gradients
 from alfamily._linalg.matrix_free import MatrixFree
+from alfamily._linalg.portable_sparse import PortableSparse
 from alfamily._linalg.sparse import Sparse
 from alfamily._linalg.sparse_rows import SparseRows
 from alfamily._problem.problem import Point
@@ -19,6 +20,7 @@ N = 24
 ALGEBRAS = {
     "dense": lambda _: Dense(),
     "sparse": lambda problem: Sparse(Sparsity(problem, True, np.inf)),
+    "portable": lambda problem: PortableSparse(Sparsity(problem, True, np.inf)),
     "matrix_free": lambda _: MatrixFree(),
     "sparse_rows": lambda problem: SparseRows(Sparse(Sparsity(problem, False, np.inf))),
 }
