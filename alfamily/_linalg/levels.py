@@ -14,6 +14,7 @@ from .._compiler.sparsity.colouring import Places
 from .dissection import Front
 
 MOST_PADDING = 4  # times the entries of the fronts themselves, beyond which a level is split
+ABSENT = -(2**30)  # so that a sum with it is negative, and has 32 bits
 
 
 class Level(NamedTuple):
@@ -25,11 +26,11 @@ class Level(NamedTuple):
     """The slots of all their pivots."""
     entries: slice
     """Where their pivots' columns are stored."""
-    sources: list[int]
-    """The levels of their children, whose Schur complements are joined into one vector."""
+    complements: int
+    """Where their Schur complements start, in the vector of all that is passed up."""
     children: np.ndarray
     """Two tables like `rows` for their first children, and two for their second: where the child's
-    row starts in that vector, and which of its rows it is. Both have -1 for a row that it lacks."""
+    row starts in that vector, and which of its rows it is. A row that it lacks is `ABSENT`."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -42,9 +43,9 @@ class Level(NamedTuple):
         return self.rows[:, self.shape[1] :]
 
 
-class _Child(NamedTuple):
-    level: int
-    front: int
+class _Complement(NamedTuple):
+    start: int
+    rows: np.ndarray
 
 
 class Levels:
@@ -62,39 +63,33 @@ class Levels:
         self.all: list[Level] = []
         self._places, self._last_slot = places, self.unknowns.size - 1
 
-        where = {k: _Child(level, i) for level, own in enumerate(groups) for i, k in enumerate(own)}
-        slot = self.stored = 0
+        slot, self.stored, self.passed_up = 0, 0, 1  # the first number that is passed up is a zero
+        complements: dict[int, _Complement] = {}
         for group, own in zip(groups, pivots, strict=True):
-            borders = [np.sort(self.slots[fronts[k].border]) for k in group]
-            rows = np.hstack(
-                [slot + np.arange(own.size).reshape(own.shape), _padded(borders, self._last_slot)]
+            border = _padded(
+                [np.sort(self.slots[fronts[k].border]) for k in group], self._last_slot
             )
-            children = [
-                [where[c] for c in fronts[k].children if fronts[c].border.size] for k in group
-            ]
+            rows = np.hstack([slot + np.arange(own.size).reshape(own.shape), border])
+            slots = slice(slot, slot + own.size)
             entries = slice(self.stored, self.stored + own.size * rows.shape[1])
+            children = [[complements[child] for child in fronts[k].children] for k in group]
             self.all.append(
-                Level(rows, slice(slot, slot + own.size), entries, *self._links(rows, children))
+                Level(rows, slots, entries, self.passed_up, self._links(rows, children))
             )
-            slot, self.stored = slot + own.size, entries.stop
+            slot, self.stored = slots.stop, entries.stop
+            for k, its_rows in zip(group, border, strict=True):
+                complements[k] = _Complement(self.passed_up, its_rows)
+                self.passed_up += its_rows.size**2
 
-    def _links(
-        self, rows: np.ndarray, children: list[list[_Child]]
-    ) -> tuple[list[int], np.ndarray]:
-        """A level's `sources` and `children`."""
-        sources = sorted({child.level for own in children for child in own})
-        sizes = [self.all[k].border.size * self.all[k].border.shape[1] for k in sources]
-        offsets = dict(zip(sources, np.cumsum([0, *sizes]), strict=False))
-        tables = np.full((max(map(len, children)), 2, *rows.shape), -1, np.int32)
+    def _links(self, rows: np.ndarray, children: list[list[_Complement]]) -> np.ndarray:
+        tables = np.full((max(map(len, children)), 2, *rows.shape), ABSENT, np.int32)
         for front, own in enumerate(children):
             for (starts, columns), child in zip(tables, own, strict=False):
-                border = self.all[child.level].border[child.front]
-                real = np.flatnonzero(border < self._last_slot)
-                places = np.searchsorted(rows[front], border[real])
-                first_row = child.front * border.size
-                starts[front, places] = offsets[child.level] + (first_row + real) * border.size
+                real = np.flatnonzero(child.rows < self._last_slot)
+                places = np.searchsorted(rows[front], child.rows[real])
+                starts[front, places] = child.start + real * child.rows.size
                 columns[front, places] = real
-        return sources, tables
+        return tables
 
     @property
     def front_entries(self) -> int:

@@ -39,17 +39,18 @@ def factor(levels: Levels, is_definite: bool, entries: Array) -> list[Panel]:
     """`is_definite` says that only a positive definite matrix is of use. Any other gives NaN."""
     padded = jnp.concatenate([entries, jnp.ones(levels.padding.size, entries.dtype)])
     own = jnp.zeros(levels.stored, entries.dtype).at[levels.destinations].add(padded, **_SAFE)
-    panels, passed_up = [], []
+    panels, passed_up = [], jnp.zeros(levels.passed_up, entries.dtype)
     for level in levels.all:
         count, p, size = level.shape
-        inherited = _inherited(level, passed_up, entries.dtype)
+        inherited = _inherited(level, passed_up)
         columns = own[level.entries].reshape(count, size, p) + inherited[:, :, :p]
         identity = jnp.broadcast_to(jnp.eye(p, dtype=entries.dtype), (count, p, p))
         divide = _by_cholesky if is_definite else _by_eigenvalues
         divided, signs = divide(columns[:, :p], jnp.concatenate([identity, columns[:, p:]], axis=1))
         below = divided[:, p:]
         panels.append(Panel(divided[:, :p], below, signs))
-        passed_up.append(inherited[:, p:, p:] - (below * signs[:, None]) @ below.mT)
+        complement = inherited[:, p:, p:] - (below * signs[:, None]) @ below.mT
+        passed_up = lax.dynamic_update_slice(passed_up, complement.ravel(), (level.complements,))
     return panels
 
 
@@ -80,18 +81,13 @@ def shapes(levels: Levels, dtype: Any) -> list[Panel]:
     return [Panel(like(k, p, p), like(k, size - p, p), like(k, p)) for k, p, size in sizes]
 
 
-def _inherited(level: Level, passed_up: list[Array], dtype: Any) -> Array:
+def _inherited(level: Level, passed_up: Array) -> Array:
     """The children's Schur complements, each in its place in the parent's front."""
     count, _, size = level.shape
-    total = jnp.zeros((count, size, size), dtype)
-    if not level.sources:
-        return total
-    source = jnp.concatenate([passed_up[k].ravel() for k in level.sources])
+    total = jnp.zeros((count, size, size), passed_up.dtype)
     # Without the barrier, XLA would store an index for every entry of every front.
-    for starts, columns in lax.optimization_barrier(level.children):
-        is_there = (columns >= 0)[:, :, None] & (columns >= 0)[:, None]
-        places = jnp.where(is_there, starts[:, :, None] + columns[:, None], 0)
-        total += jnp.where(is_there, source.at[places].get(**_SAFE), 0)
+    for starts, columns in lax.optimization_barrier(list(level.children)):
+        total += passed_up.at[jnp.maximum(starts[:, :, None] + columns[:, None], 0)].get(**_SAFE)
     return total
 
 
