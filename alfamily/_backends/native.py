@@ -20,7 +20,7 @@ from .._compiler.core.interface import Unsuited
 from .._compiler.native.function import Form, NativeFunction, multiplies_by_zero
 from .._compiler.native.graph import TooLarge
 from .._compiler.sparsity.sets import TooDense
-from .._linalg.choice import ALWAYS_DENSE, MOST_SPARSE_ENTRIES
+from .._linalg.choice import ALWAYS_DENSE, DENSE_IF_COMPILED, MOST_SPARSE_ENTRIES
 from .._linalg.interface import Algebra
 from .._linalg.native_sparse import NativeSparse
 from .._linalg.sparse import Sparse
@@ -41,7 +41,6 @@ MOST_OPERATIONS = {False: 60_000, True: 120_000}
 ROOM = 2  # the factor by which code may exceed that, since the count is only an estimate
 # About how many there are for each variable or row, and for each one in the user's functions.
 PER_UNKNOWN, PER_OWN_OPERATION = 800, 20
-LARGEST_DENSE_FACTOR = 30  # variables; for more, it pays to find the pattern
 # A chunk is long enough to pay for its call from Python, and no longer, as a short batch pads it.
 NUMBERS_IN_A_CHUNK, GROUPS_IN_A_CHUNK = 2**19, 256
 
@@ -70,7 +69,7 @@ def written_operations(algorithm: Algorithm, is_batch: bool) -> int | None:
     """About how many operations the solve is written out as, or `None` if it is to have loops."""
     functions, n = algorithm.functions, algorithm.functions.x_layout.size
     count = PER_UNKNOWN * (n + nodes.row_count(functions)) + PER_OWN_OPERATION * functions.work
-    count += n * min(n, LARGEST_DENSE_FACTOR) ** 2
+    count += n * min(n, DENSE_IF_COMPILED) ** 2
     is_tiny = algorithm.options.algebra.name == "dense" and count <= MOST_OPERATIONS[is_batch]
     return count if is_tiny else None
 
@@ -123,7 +122,7 @@ def _sparse_if_it_pays(algorithm: Algorithm, shapes: Inputs) -> Algebra:
     functions, algebra = algorithm.functions, algorithm.options.algebra
     if isinstance(algebra, Sparse):
         return NativeSparse(algebra.sparsity)
-    is_small = functions.x_layout.size <= LARGEST_DENSE_FACTOR
+    is_small = functions.x_layout.size <= DENSE_IF_COMPILED
     if algebra.name != "dense" or is_small or shapes.guess.model is not None:
         return algebra
     limits: Any = np.zeros(shapes.limits.shape, functions.dtype)

@@ -23,9 +23,9 @@ def for_lanes() -> dict[str, Any] | None:
 
 
 def _is_light(algorithm: Algorithm) -> bool:
-    functions = algorithm.functions
+    functions, algebra = algorithm.functions, algorithm.options.algebra
     n = functions.x_layout.size
     largest = max(n, nodes.row_count(functions), functions.largest_array)
-    if algorithm.options.algebra.name == "sparse" and algorithm.options.algebra.keeps_a_factor:
+    if algebra.name == "sparse" and algebra.keeps_a_factor:
         return largest <= LIGHT_SPARSE
     return n * largest <= (LIGHT_IF_LONG if functions.operation_count > LONG_PROGRAM else LIGHT)

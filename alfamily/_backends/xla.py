@@ -5,6 +5,7 @@ few iterations, the lanes take those that are in the earliest phases.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from .slices import UNLIMITED, Slice, phase_of
 
 ITERATIONS_BETWEEN_REFILLS = 4  # a refill costs about as much as an iteration of a small problem
 CHUNK = 16  # in widths. Lanes idle only at the end of a chunk, and a short batch pads one
+DISTINCT: dict[str, Any] = {"mode": "promise_in_bounds", "unique_indices": True}
 
 
 class XlaLanes:
@@ -42,7 +44,7 @@ class XlaLanes:
 
         def refill(now: tuple[Packed, Array]) -> tuple[Packed, Array]:
             pool, taken = now
-            rows = jnp.argsort(phase_of(pool))[: self.width]
+            rows = jax.lax.top_k(-phase_of(pool).astype(jnp.float32), self.width)[1]
             most = jnp.minimum(ITERATIONS_BETWEEN_REFILLS, asked.iterations - taken)
             iterate = partial(self._iterate, shared, most, asked.interrupt)
             if self.width == 1:  # some callbacks have no batched form
@@ -50,7 +52,8 @@ class XlaLanes:
             else:
                 iterate = jax.vmap(iterate)
             lanes = iterate(*jax.tree.map(lambda a: a[rows], (own, pool)))
-            return jax.tree.map(lambda a, new: a.at[rows].set(new), pool, lanes), taken + most
+            pool = jax.tree.map(lambda a, new: a.at[rows].set(new, **DISTINCT), pool, lanes)
+            return pool, taken + most
 
         def is_over(pool: Packed) -> Array:
             return jnp.all(phase_of(pool) == Phase.DONE)

@@ -14,7 +14,7 @@ from .sparse_rows import SparseRows
 NAMES = ("auto", "dense", "sparse", "matrix_free")
 ALWAYS_DENSE = 200  # variables; up to here, finding the sparsity costs more than it saves
 DENSE_WITH_A_MODEL = 500  # likewise, with no second derivatives to save
-DENSE_IN_XLA = 60  # variables; there the pattern costs little, but up to here it saves little too
+DENSE_IF_COMPILED = 30  # likewise, beside compiling the whole solve
 DENSE_IF_NOT_SPARSE = 3000  # variables; a Cholesky factorisation then takes 1e10 operations
 PREFERRED_DENSE_ENTRIES = 3e7  # in the Hessian and the Jacobian together: 240 MB
 MOST_DENSE_ENTRIES = 2e8  # 1.6 GB in float64, of which a step holds several copies
@@ -64,7 +64,7 @@ def choose_algebra(
         return otherwise, "the derivatives have too many non-zeros"
     few = ALWAYS_DENSE if second_order or not factorises else DENSE_WITH_A_MODEL
     if is_for_xla and second_order and factorises:
-        few = DENSE_IN_XLA
+        few = DENSE_IF_COMPILED
     if n <= few and fits:
         return Dense(), f"there are at most {few} variables"
     if not factorises:

@@ -29,6 +29,7 @@ class Dense(Algebra):
 
         if second_order:
             hessian, ((objective, rows), linear) = jax.jacfwd(slope, has_aux=True)(x)
+            hessian = lax.optimization_barrier(hessian)  # or XLA sums it anew for each use below
         else:
             (objective, rows), linear = jax.linearize(problem.values, x)
             hessian = jnp.zeros((n, n), x.dtype)
