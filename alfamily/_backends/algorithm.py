@@ -13,7 +13,7 @@ from .._compiler.cache import Cache
 from .._compiler.memory import uncollected
 from .._compiler.target import Target
 from .._linalg.interface import Algebra
-from .._linalg.portable_sparse import portable
+from .._linalg.portability import portable
 from .._problem.box import Box
 from .._problem.problem import Problem
 from .._problem.tracing.functions import TracedFunctions
@@ -76,6 +76,10 @@ class Algorithm:
         """A kernel looks at the clock only between steps, and some steps' work has no bound."""
         has_long_steps = self.options.has_inner_solver or not self.options.algebra.has_entries
         return max_seconds is not None and has_long_steps
+
+    @property
+    def has_effects(self) -> bool:
+        return self.options.watcher is not None or not self.functions.can_be_batched
 
     def on(self, target: Target) -> "Algorithm":
         """Only this process's CPU can call the host to factorise. The state is the same."""

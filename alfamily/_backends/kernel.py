@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.core.interface import Unsuited
-from .._compiler.target import Target, for_target
+from .._compiler.target import Target, for_target, is_on_a_mesh
 from .._solve.loops import flat_loop
 from . import native, options
 from .algorithm import Algorithm, Backend, Inputs
@@ -79,7 +79,8 @@ def run_traced(
         given = jax.lax.stop_gradient((inputs, packing.blank() if state is None else state))
         if asked.iterations == 0:
             return None, packing.pack(algorithm.init(given[0]))
-        packed, backend = for_target(run, (given[1], jnp.int32(0)), *given)
+        can_wait = not (algorithm.has_effects or is_on_a_mesh(given))
+        packed, backend = for_target(run, (given[1], jnp.int32(0)), *given, can_wait=can_wait)
         if not asked.gives_solution:
             return None, packed
         return algorithm.solution(inputs, packing.unpack(packed), backend), packed

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._compiler.target import Target, for_target
+from .._compiler.target import Target, for_target, is_on_a_mesh
 from .._problem.loops import replicated
 from . import options, sizes
 from .algorithm import Algorithm, Inputs
@@ -64,13 +64,13 @@ def _to_the_end(
     shared: Inputs,
     chunk: tuple[Inputs, Any],
 ) -> Any:
-    def run(target: Target, batch: Batch, *given: Any) -> tuple[Packed, Array]:
+    def run(target: Target, batch: Batch, count: Array, blank: Packed) -> tuple[Packed, Array]:
         device = sizes.Device(target.is_cpu) if target.is_exported else sizes.device_of(mesh)
         is_native = may_be_native and target.is_this_cpu
         lanes = lanes_for(algorithm.on(target), batch, is_native, device, most_lanes)
         if isinstance(lanes, NativeLanes):
             lanes.function.keep_for_good()
-        states, _ = lanes.advance(*batch, *given, jnp.asarray(Slice().as_array()))
+        states, _ = lanes.advance(*batch, count, blank, jnp.asarray(Slice().as_array()))
         return states, jnp.int32(lanes.backend)
 
     def on_one_device(shared: Inputs, chunk: tuple[Inputs, Array]) -> Any:
@@ -80,7 +80,8 @@ def _to_the_end(
             algorithm.packing(batch.example()).blank(),
         )
         given = (batch, chunk[1][0], blank)
-        found = for_target(run, (blank, jnp.int32(0)), *given, is_own_mesh=mesh is not None)
+        can_wait = not algorithm.has_effects and (mesh is not None or not is_on_a_mesh(given))
+        found = for_target(run, (blank, jnp.int32(0)), *given, can_wait=can_wait)
         return solutions(algorithm, *batch, *found)
 
     return (on_one_device if mesh is None else over_mesh(on_one_device, mesh))(shared, chunk)

@@ -30,13 +30,14 @@ class Target(NamedTuple):
         return self.is_cpu and not self.is_exported
 
 
-def for_target(function: Callable, shapes: Any, *arguments: Any, is_own_mesh: bool = False) -> Any:
+def for_target(function: Callable, shapes: Any, *arguments: Any, can_wait: bool) -> Any:
     """`function(target, *arguments)`, whose results have `shapes`, and no derivative.
 
-    On the caller's mesh the results' types are not known before, so the target is JAX's default.
+    A function cannot wait if it has effects, such as a print, or if its results may be spread over
+    a mesh: JAX must know of both as it traces. It then gets JAX's default target.
     """
     leaves, given = jax.tree.flatten(jax.lax.stop_gradient(arguments))
-    if is_on_a_mesh(leaves) and not is_own_mesh:
+    if not can_wait:
         return function(Target.default(), *given.unflatten(leaves))
     found = _choice_p.bind(
         *leaves,

@@ -71,7 +71,7 @@ def _back_ends(
     if reason is None and (kernel := dispatch.kernel_for(algorithm, inputs, compile)).obstacle:
         reason = kernel.obstacle
     if reason is not None:
-        alone = "one solve at a time, because of a callback, a print or a sparse factorisation"
+        alone = "one solve at a time, because of a callback, a print or a factorisation on the host"
         in_a_batch = "" if sizes.has_lanes(algorithm.on(dispatch.target_of(compile))) else alone
         return {"Back end": f"xla, because {reason}", "In a batch": in_a_batch}
     form = "written out number by number"

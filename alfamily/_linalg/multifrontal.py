@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiler.jaxpr.precision import full_precision
 from .levels import Level, Levels
 
 _SAFE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -34,7 +33,6 @@ class Panel(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-@full_precision()
 def factor(levels: Levels, is_definite: bool, entries: Array) -> list[Panel]:
     """`is_definite` says that only a positive definite matrix is of use. Any other gives NaN."""
     padded = jnp.concatenate([entries, jnp.ones(levels.padding.size, entries.dtype)])

@@ -21,11 +21,11 @@ class NativeSparse(Sparse):
         super().__init__(sparsity)
         (n, m), hessian, jacobian = sparsity.shape, self.hessian, self.jacobian
         in_jacobian, diagonal = (n + jacobian.rows, jacobian.columns), np.arange(n + m)
-        triangle = np.hstack(
+        rows, columns = np.hstack(
             [hessian.where(self.below_diagonal), in_jacobian, (diagonal, diagonal)]
         )
         first_rows, rest, *_ = elimination_order(hessian, jacobian, n, m)
-        self._elimination = ldl.Elimination(*triangle, np.r_[n + first_rows, rest])
+        self._elimination = ldl.Elimination(rows, columns, np.r_[n + first_rows, rest])
         self._least_pivot = 0 if first_rows.size == m else Unpivoted.least_pivot
 
     def factor(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> Solve:

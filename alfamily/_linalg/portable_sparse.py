@@ -1,57 +1,24 @@
-"""Sparse derivatives, with the factorisation in plain JAX. The system is that of `ldl.py`."""
+"""Sparse derivatives, with the factorisation in plain JAX. The system is that of `ldl.py`.
 
-import warnings
-from functools import cached_property, lru_cache, partial
-from typing import Any
+The rows that `ordering.py` puts first are condensed into H + diag + JᵀDJ before the fronts are made.
+If they are all the rows, that must be positive definite. Each late row adds a negative eigenvalue.
+"""
 
-import jax
+from functools import cached_property, partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._compiler.sparsity.colouring import Places
-from .._compiler.target import Target, for_target
 from .._problem.arrays import epsilon, joined
 from .._problem.tracing.sparsity import Sparsity
 from . import multifrontal
-from .choice import MOST_DENSE_ENTRIES
 from .dissection import dissect
-from .interface import Algebra, NewtonStep
+from .interface import NewtonStep
 from .levels import Levels
-from .matrix_free import MatrixFree
+from .multifrontal import Panel
 from .sparse import Solve, Sparse, SparseDerivatives
-from .sparse_rows import SparseRows
-
-
-def portable(algebra: Algebra) -> Algebra:
-    """The same with no call to the host, for an algebra that makes one."""
-    if (found := _if_it_fits(_sparse_part(algebra).sparsity)) is not None:
-        return SparseRows(found) if isinstance(algebra, SparseRows) else found
-    warnings.warn(
-        f"The sparse factorisation would take over {MOST_DENSE_ENTRIES:,.0f} numbers in XLA. "
-        "The matrix_free path is taken instead.",
-        stacklevel=2,
-    )
-    return MatrixFree()
-
-
-def for_any_target(algebra: Algebra) -> Algebra:
-    """The same on this process's CPU, and portable wherever else the trace is lowered for."""
-    if not algebra.keeps_a_factor:
-        return algebra
-    host = _sparse_part(algebra)
-    either = host if (other := _if_it_fits(host.sparsity)) is None else _HostOrPortable(host, other)
-    return SparseRows(either) if isinstance(algebra, SparseRows) else either
-
-
-def _sparse_part(algebra: Any) -> Sparse:
-    return algebra.first_order if isinstance(algebra, SparseRows) else algebra
-
-
-@lru_cache(maxsize=8)
-def _if_it_fits(sparsity: Sparsity) -> "PortableSparse | None":
-    found = PortableSparse(sparsity)
-    return found if found.levels.front_entries <= MOST_DENSE_ENTRIES else None
 
 
 class PortableSparse(Sparse):
@@ -65,7 +32,7 @@ class PortableSparse(Sparse):
         ordering = elimination_order(self.hessian, self.jacobian, n, m)
         self._unknowns, self._is_condensed = ordering.rest, np.isin(range(m), ordering.first_rows)
         self._late_rows = np.flatnonzero(~self._is_condensed)
-        self._late = np.flatnonzero(~self._is_condensed[self.jacobian.rows])
+        self._late_entries = np.flatnonzero(~self._is_condensed[self.jacobian.rows])
         self.levels = Levels(dissect(ordering.pattern, ordering.parents), self._places)
 
     @cached_property
@@ -82,7 +49,7 @@ class PortableSparse(Sparse):
     def _places(self) -> Places:
         """Of the entries that `panels` lists."""
         (n, m), jacobian = self.sparsity.shape, self.jacobian
-        diagonal, late = np.r_[:n, n + self._late_rows], jacobian.where(self._late)
+        diagonal, late = np.r_[:n, n + self._late_rows], jacobian.where(self._late_entries)
         parts = [self.hessian.where(self.below_diagonal), jacobian.columns[self._pairs]]
         parts += [(n + late.rows, late.columns), (diagonal, diagonal)]
         place = np.empty(n + m, int)
@@ -92,18 +59,20 @@ class PortableSparse(Sparse):
     def factor(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> Solve:
         return partial(self.step, here, in_rows, self.panels(here, diagonal, in_rows))
 
-    def panels(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> Any:
+    def panels(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> list[Panel]:
         weighted = -here.jacobian / in_rows[self.jacobian.rows]
         entries = joined(
             here.hessian[self.below_diagonal],
             weighted[self._pairs[0]] * here.jacobian[self._pairs[1]],
-            here.jacobian[self._late],
+            here.jacobian[self._late_entries],
             here.whole_diagonal(diagonal, in_rows, epsilon(diagonal)),
             in_rows[self._late_rows],
         )
         return multifrontal.factor(self.levels, not self._late_rows.size, entries)
 
-    def step(self, here: SparseDerivatives, in_rows: Array, panels: Any, rhs: Array) -> NewtonStep:
+    def step(
+        self, here: SparseDerivatives, in_rows: Array, panels: list[Panel], rhs: Array
+    ) -> NewtonStep:
         n, inverse = here.gradient.size, jnp.where(self._is_condensed, 1 / in_rows, 0)
         condensed = joined(rhs[:n] - SparseDerivatives.vjp(here, inverse * rhs[n:]), rhs[n:])
         found = multifrontal.solve(self.levels, panels, condensed[self._unknowns])
@@ -111,26 +80,3 @@ class PortableSparse(Sparse):
         dy = step[n:] + inverse * (rhs[n:] - here.jvp(step[:n]))
         definite = multifrontal.negative_eigenvalues(panels) <= self._late_rows.size
         return NewtonStep(step[:n], dy, definite)
-
-
-class _HostOrPortable(Sparse):
-    def __init__(self, host: Sparse, other: PortableSparse) -> None:
-        super().__init__(host.sparsity)
-        self._host, self._portable = host, other
-
-    def factor(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> Solve:
-        given = (here, diagonal, in_rows)
-        shapes = multifrontal.shapes(self._portable.levels, diagonal.dtype)
-
-        def panels(target: Target, *given: Any) -> Any:
-            if target.is_this_cpu:  # nothing reads them, so XLA makes none
-                return jax.tree.map(jnp.zeros_like, shapes)
-            return self._portable.panels(*given)
-
-        def step(target: Target, given: tuple, panels: Any, rhs: Array) -> NewtonStep:
-            if target.is_this_cpu:
-                return self._host.factor(*given)(rhs)
-            return self._portable.step(given[0], given[2], panels, rhs)
-
-        like = NewtonStep(diagonal, in_rows, jnp.asarray(True))
-        return partial(for_target, step, like, given, for_target(panels, shapes, *given))

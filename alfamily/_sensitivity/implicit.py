@@ -24,7 +24,7 @@ from .._compiler.jaxpr.precision import full_precision
 from .._linalg.dense import Dense
 from .._linalg.interface import Algebra, where_defined
 from .._linalg.matrix_free import MatrixFree
-from .._linalg.portable_sparse import for_any_target
+from .._linalg.portability import for_any_target
 from .._problem.arrays import epsilon, joined
 from .._problem.box import Box
 from .._problem.problem import Point, Problem, Scale

@@ -70,16 +70,17 @@ def test_a_batch_of_each_method_is_native(method):
     assert_allclose(found.x, targets / lengths, atol=1e-3)
 
 
-def test_rows_that_would_fill_the_factor_are_eliminated_late(dtype):
+@pytest.mark.parametrize(("compile", "backend"), [("all", "native"), ("xla", "xla")])
+def test_rows_that_would_fill_the_factor_are_eliminated_late(compile, backend, dtype):
     costs = np.random.default_rng(0).uniform(size=(24, 24)).astype(dtype)
     found = al.minimize(
         lambda x: jnp.sum(costs * x),
         np.ones_like(costs),
         eq=lambda x: (x.sum(0) - 1, x.sum(1) - 1),  # one of these is redundant
         bounds=(0, None),
-        compile="all",
+        compile=compile,
     )
-    assert found.success and found.stats.backend == "native"
+    assert found.success and found.stats.backend == backend
     least = costs[scipy.optimize.linear_sum_assignment(costs)].sum()
     assert_allclose(found.fun, least, atol=1000 * found.tol)
 

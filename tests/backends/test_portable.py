@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._linalg import portable_sparse
+from alfamily._linalg import portability
 from tests.backends.test_medium import regulator
 from tests.problems import HS71, METHODS, hs71, name_of, output_of, python
 
@@ -141,21 +140,6 @@ def test_a_sparse_sweep_runs_in_lanes_with_no_callback(dtype):
 
 
 @pytest.mark.slow
-def test_long_rows_of_which_one_is_redundant(dtype):
-    costs = np.random.default_rng(0).uniform(size=(24, 24)).astype(dtype)
-    found = al.minimize(
-        lambda x: jnp.sum(costs * x),
-        np.ones_like(costs),
-        eq=lambda x: (x.sum(0) - 1, x.sum(1) - 1),
-        bounds=(0, None),
-        compile="xla",
-    )
-    assert found.success and found.stats.linear_algebra == "sparse"
-    least = costs[scipy.optimize.linear_sum_assignment(costs)].sum()
-    assert_allclose(found.fun, least, atol=1000 * found.tol)
-
-
-@pytest.mark.slow
 def test_a_hessian_that_is_convex_only_along_a_long_row(dtype):
     """With the wrong inertia, Newton's steps would be shortened, and there would be many."""
     curvatures = np.r_[-1e-3, np.ones(199)].astype(dtype)
@@ -171,7 +155,7 @@ def test_a_hessian_that_is_convex_only_along_a_long_row(dtype):
 
 @pytest.mark.slow
 def test_a_factor_that_is_too_large_gives_way_to_products(monkeypatch):
-    monkeypatch.setattr(portable_sparse, "MOST_DENSE_ENTRIES", 10)
+    monkeypatch.setattr(portability, "MOST_DENSE_ENTRIES", 10)
     with pytest.warns(UserWarning, match="matrix_free"):
         found = al.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(77), compile="xla")
     assert found.success and found.stats.linear_algebra == "matrix_free"

@@ -66,7 +66,9 @@ def solver(levels, is_definite):
     return solve
 
 
-@pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.parametrize(
+    "name", [k if k == "pieces" else pytest.param(k, marks=pytest.mark.slow) for k in PATTERNS]
+)
 def test_solutions_and_inertia_of_a_batch(name, dtype):
     """Each matrix is quasi-definite, and its rows differ in size by up to twelve digits."""
     random = np.random.default_rng(len(name))
