@@ -1,6 +1,6 @@
 """Sparse derivatives, with the factorisation in plain JAX. The system is that of `ldl.py`.
 
-The rows that `ordering.py` puts first are condensed into H + diag + JᵀDJ before the fronts are made.
+The rows that `ordering.py` puts first are condensed into H + diag + JᵀDJ, ahead of the fronts.
 If they are all the rows, that must be positive definite. Each late row adds a negative eigenvalue.
 """
 
