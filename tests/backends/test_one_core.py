@@ -1,13 +1,13 @@
 """As in a cluster job: one core, JAX's own precision, and XLA's default flags."""
 
 import os
+import re
 
 import jax
 import jax.numpy as jnp
 import pytest
 
 import alfamily as al
-from alfamily._compiler.jaxpr.walk import every_equation
 from tests.problems import METHODS, name_of, output_of, python
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
@@ -103,8 +103,9 @@ def test_no_empty_vector_is_joined(method, rows):
             lambda x: jnp.sum((x - radius) ** 2), jnp.ones(2), method=method, compile="xla", **given
         ).x
 
-    program = jax.make_jaxpr(jax.jacrev(answer) if method is METHODS[0] else answer)(1.0)
-    joins = [each for each in every_equation(program.jaxpr) if each.primitive.name == "concatenate"]
-    assert joins and all(
-        part.aval.size or not each.outvars[0].aval.size for each in joins for part in each.invars
-    )
+    text = jax.jit(jax.jacrev(answer) if method is METHODS[0] else answer).lower(1.0).as_text()
+    joins = re.findall(r"stablehlo\.concatenate .* : \((.*)\) -> (.*)", text)
+    is_empty = re.compile(r"[<x]0x").search
+    assert joins and not [
+        parts for parts, whole in joins if is_empty(parts) and not is_empty(whole)
+    ]
