@@ -11,6 +11,7 @@ WANTED_FALL = 0.7  # of that mean, from one window to the next
 GROWTH = 1.5  # gentle, since the learning rate must suit the raised penalty
 MOST_GROWTH = 100.0  # for the same reason
 SMOOTHING = 0.9  # of the values that the proportional term sees
+COUNTS, STEPS = 2**5, 2**26  # together, they fill 31 bits
 
 
 class Control(NamedTuple):
@@ -23,6 +24,10 @@ class Control(NamedTuple):
     total: Array
     total_squares: Array
     visits: Array
+    """How many the window has had, plus `COUNTS` times the step of the last one, if that is known.
+
+    The two share an array because the stored format has no other.
+    """
     last_mean: Array
 
     @staticmethod
@@ -30,6 +35,18 @@ class Control(NamedTuple):
         return Control(
             zeros, zeros + 1, zeros, zeros, zeros, jnp.zeros(zeros.shape, jnp.int32), zeros
         )
+
+    def catching_up(self, step: Array, rate: Array) -> Array:
+        """The factor on `rate` that makes up for the steps since each row's last visit.
+
+        It raises no rate beyond 1, which is that of the method of multipliers.
+        """
+        last = self.visits // COUNTS
+        waited = jnp.where(last > 0, (step - last) % STEPS, 1).astype(rate.dtype)
+        return jnp.maximum(1, jnp.minimum(waited, 1 / rate))
+
+    def visited_at(self, step: Array) -> "Control":
+        return self._replace(visits=self.visits % COUNTS + step % STEPS * COUNTS)
 
 
 def smooth(control: Control, values: Array) -> Array:
@@ -44,7 +61,7 @@ def adapt_penalty(control: Control, errors: Array) -> Control:
     """
     total = control.total + errors
     squares = control.total_squares + errors**2
-    visits = control.visits + 1
+    visits = control.visits % COUNTS + 1
     mean = total / WINDOW
     variance = jnp.maximum(squares / WINDOW - mean**2, 0)
     is_real = (mean**2 > SIGNIFICANT**2 * variance / WINDOW) & (mean * control.last_mean > 0)

@@ -48,6 +48,19 @@ def learns_curvature(state: optax.OptState) -> bool:
     return bool(states_of(optax.ScaleByLBFGSState, state))
 
 
+def takes_any_rows(optimizer: optax.GradientTransformation, dtype: Any) -> bool:
+    """Whether it can step on some multipliers alone, which one with a rate for each cannot."""
+
+    def step(one: Array) -> tuple:
+        return optimizer.update(one, optimizer.init(one), one)
+
+    try:
+        change, state = jax.eval_shape(step, jax.ShapeDtypeStruct((1,), dtype))
+    except (TypeError, ValueError):
+        return False
+    return all(a.shape in ((), (1,)) for a in jax.tree.leaves((change, state)))
+
+
 def forgetting(has_changed: Array, state: optax.OptState) -> optax.OptState:
     """The state, without what it knew of the objective before the multipliers changed."""
 

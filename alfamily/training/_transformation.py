@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
@@ -18,7 +17,8 @@ from .._problem.options import require_positive
 from . import _values
 from ._control import WINDOW, Control, adapt_penalty, smooth
 from ._flax import skip_in_flax
-from ._optimizers import check_surroundings, forgetting, learns_curvature, states_of
+from ._optimizers import check_surroundings, forgetting, learns_curvature, states_of, takes_any_rows
+from ._visit import entries, rows_of, visit
 
 
 @jax.tree_util.register_static
@@ -27,6 +27,10 @@ class _Constraints:
     ineq: Layout
     eq: Layout
     method: MultiplierMethod
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.ineq.size, self.eq.size
 
 
 class ConstrainedState(NamedTuple):
@@ -69,6 +73,7 @@ def constrained(
         penalty: The penalty ρ, or a schedule for it.
         adaptive: Whether a constraint's penalty rises, up to 100 times, while its error persists.
         multiplier_rate: A step moves a multiplier by this times ρ times the constraint's value.
+            A row that was left out of some steps makes up for them, up to a rate of 1.
             It may be a schedule, or an Optax optimiser that ascends on the values instead.
         proportional_gain: Adds this times the change in a running mean of the values, which damps
             oscillation: the P of a PI controller.
@@ -91,19 +96,20 @@ def constrained(
     examples = _values.as_arrays((ineq, eq))
     constraints = _Constraints(Layout.of(examples[0]), Layout.of(examples[1]), method)
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(examples))
-    is_ineq = np.arange(constraints.ineq.size + constraints.eq.size) < constraints.ineq.size
+    n_ineq, count = constraints.ineq.size, sum(constraints.sizes)
     primal = optax.with_extra_args_support(optimizer)
     has_own_optimizer = isinstance(multiplier_rate, optax.GradientTransformation)
-    dual: Any = multiplier_rate if has_own_optimizer else optax.sgd(multiplier_rate)
+    rate: Any = multiplier_rate
+    dual = rate if has_own_optimizer else optax.sgd(rate)
 
-    def penalty_at(steps: Array) -> Array:
-        return jnp.asarray(penalty(steps) if callable(penalty) else penalty, dtype)
+    def at(schedule: optax.ScalarOrSchedule, steps: Array) -> Array:
+        return jnp.asarray(schedule(steps) if callable(schedule) else schedule, dtype)
 
     def init(params: optax.Params) -> ConstrainedState:
-        zeros, steps = jnp.zeros(is_ineq.size, dtype), jnp.zeros((), jnp.int32)
+        zeros, steps = jnp.zeros(count, dtype), jnp.zeros((), jnp.int32)
         control = jax.tree.map(jnp.copy, Control.at_rest(zeros))  # separate buffers can be donated
         return ConstrainedState(
-            primal.init(params), steps, penalty_at(steps), control, dual.init(zeros), constraints
+            primal.init(params), steps, at(penalty, steps), control, dual.init(zeros), constraints
         )
 
     def update(
@@ -118,14 +124,20 @@ def constrained(
         **extra: Any,
     ) -> tuple[optax.Updates, ConstrainedState]:
         kinds = (("ineq", ineq, ineq_index, constraints.ineq), ("eq", eq, eq_index, constraints.eq))
-        found = [_values.by_row(_values.read(*kind, dtype), kind[-1].size, state) for kind in kinds]
-        values, seen = (jax.lax.stop_gradient(joined(*parts)) for parts in zip(*found, strict=True))
+        g, h = (_values.read(*kind, dtype) for kind in kinds)
+        own = visit(g, h, *constraints.sizes, state)
+        if has_own_optimizer and not takes_any_rows(dual, dtype):
+            own = own.to_every_row()
+        values, is_ineq = own.values, (jnp.arange(count) if own.rows is None else own.rows) < n_ineq
+        old, dual_state = own.take((state.control, state.multiplier_optimizer))
+        steps = jnp.asarray(optax.safe_increment(state.steps))
 
-        old = state.control
         rho = state.penalty * old.growth
-        ascent = values if has_own_optimizer else rho * values
-        change, dual_state = dual.update(-ascent, state.multiplier_optimizer, old.multipliers)
-        smoothed, steps = smooth(old, values), jnp.asarray(optax.safe_increment(state.steps))
+        ascent = values
+        if not has_own_optimizer:
+            ascent *= rho * old.catching_up(steps, at(rate, state.steps))
+        change, dual_state = dual.update(-ascent, dual_state, old.multipliers)
+        smoothed = smooth(old, values)
         change += proportional_gain * (smoothed - old.smoothed)
         period = WINDOW if learns_curvature(state.inner) else 1
         moved = old.multipliers + jnp.where(steps % period == 0, period * change, 0).astype(dtype)
@@ -136,12 +148,15 @@ def constrained(
             new = adapt_penalty(new, jnp.where(is_ineq & (new.multipliers == 0), 0, values))
 
         updates, inner = primal.update(updates, state.inner, params, **extra)
-        control = select(seen & jnp.isfinite(moved), new, old)
-        new_penalty = penalty_at(steps - steps % period)
+        control = select(own.is_seen & jnp.isfinite(moved), new.visited_at(steps), old)
+        new_penalty = at(penalty, steps - steps % period)
         has_changed = (control.multipliers != old.multipliers) | (
             new_penalty * control.growth != rho
         )
         inner = forgetting(jnp.any(has_changed), inner)
+        control, dual_state = own.put(
+            (state.control, state.multiplier_optimizer), (control, dual_state)
+        )
         return updates, ConstrainedState(
             inner, steps, new_penalty, control, dual_state, constraints
         )
@@ -175,25 +190,26 @@ def penalty(
     own = _own_state(state)
     check_surroundings(state, own, by_index=ineq_index is not None or eq_index is not None)
     constraints, control = own.constraints, own.control
-    dtype, split = control.multipliers.dtype, constraints.ineq.size
-    method = constraints.method
-    kinds = (
-        ("ineq", ineq, ineq_proxy, ineq_index, constraints.ineq, slice(split)),
-        ("eq", eq, eq_proxy, eq_index, constraints.eq, slice(split, None)),
-    )
-    total = jnp.zeros((), dtype)
-    for name, given, proxy, index, layout, part in kinds:
-        term = method.inequality_term if name == "ineq" else method.equality_term
+    dtype, method = control.multipliers.dtype, constraints.method
+
+    def read(name: str, given: Any, proxy: Any, index: Any, layout: Layout) -> _values.Values:
         values, rows = _values.read(name, given, index, layout, dtype)
         if proxy is not None:
             stand_in, _ = _values.read(f"{name}_proxy", proxy, index, layout, dtype)
             values = jax.lax.stop_gradient(values) + (stand_in - jax.lax.stop_gradient(stand_in))
-        y = control.multipliers[part]
-        rho = own.penalty * control.growth[part]
-        usable = jnp.isfinite(values)
-        if rows is not None:
-            y, rho, usable = y[rows], rho[rows], usable & (rows < layout.size)
-        total += jnp.sum(jnp.where(usable, term(jnp.where(usable, values, 0), y, rho), 0))
+        return _values.Values(values, rows)
+
+    g = read("ineq", ineq, ineq_proxy, ineq_index, constraints.ineq)
+    h = read("eq", eq, eq_proxy, eq_index, constraints.eq)
+    values, rows = joined(g.values, h.values), rows_of(g, h, *constraints.sizes)
+    usable = jnp.isfinite(values) & (rows is None or rows < control.multipliers.size)
+    y, rho = entries(control.multipliers, rows), own.penalty * entries(control.growth, rows)
+    total, values = jnp.zeros((), dtype), jnp.where(usable, values, 0)
+    for term, part in (
+        (method.inequality_term, slice(g.values.size)),
+        (method.equality_term, slice(g.values.size, None)),
+    ):
+        total += jnp.sum(jnp.where(usable[part], term(values[part], y[part], rho[part]), 0))
     return total
 
 

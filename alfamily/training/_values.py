@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._compiler.jaxpr.varying import axes_of
 from .._problem.layout import Layout, flatten, is_numbers
 from .._problem.loops import replicated
 
@@ -68,18 +67,3 @@ def _rows_of(shape: tuple[int, ...], index: Array | None, nowhere: int) -> Array
     width = size // shape[0]
     rows = index.reshape(-1, 1) * width + jnp.arange(width)[None]
     return jnp.where((rows >= 0) & (rows < size), rows, nowhere)  # an index out of range is padding
-
-
-def by_row(given: Values, count: int, state: Any) -> tuple[Array, Array]:
-    """Each row's mean finite value, and whether it has one.
-
-    Under `shard_map` the mean is over all the devices that share the optimiser's `state`.
-    """
-    seen = jnp.isfinite(given.values)
-    sums = jnp.where(seen, given.values, 0), seen.astype(given.values.dtype)
-    if given.rows is not None:
-        sums = tuple(jnp.zeros(count, a.dtype).at[given.rows].add(a, mode="drop") for a in sums)
-    if sharing := axes_of(sums) - axes_of(state):
-        sums = jax.lax.psum(sums, tuple(sharing))
-    totals, visits = sums
-    return totals / jnp.maximum(visits, 1), visits > 0
