@@ -16,6 +16,7 @@ from .._linalg.interface import Algebra
 from .._linalg.portability import portable
 from .._problem.box import Box
 from .._problem.problem import Problem
+from .._problem.relaxation import Relaxation
 from .._problem.tracing.functions import TracedFunctions
 from .._problem.tracing.partition import Skeleton
 from .._solve import phases
@@ -43,6 +44,8 @@ class Options(NamedTuple):
     second_order: bool
     shapes: Hashable
     """Of the bounds, and of the method's arrays."""
+    relax: Hashable
+    """The structure of that input."""
     history_length: int = 0
     watcher: Watcher | None = None
 
@@ -55,10 +58,17 @@ class Inputs(NamedTuple):
     method: list
     tol: Any
     max_steps: Any
+    relax: Relaxation | None
     guess: Guess
 
 
-Assemble = Callable[[Context, Inputs, State, Array], Any]
+Run = Callable[..., Any]
+"""`run(function, like, *given)` is `function(differentiate, *given)`, which is shaped `like` that.
+
+`differentiate(problem, point)` gives first and second derivatives. The result itself has none.
+"""
+
+Assemble = Callable[[Context, Inputs, State, Array, Run | None], Any]
 """What the user gets of an ended solve, which ran on the given `Backend`."""
 
 
@@ -117,9 +127,12 @@ class Algorithm:
     def _init(self, inputs: Inputs) -> State:
         return phases.init(self.context(inputs), jax.lax.stop_gradient(inputs.guess))
 
-    def solution(self, inputs: Inputs, state: State, backend: Array | Backend) -> Any:
-        """Its derivatives come through `inputs`. The state has none."""
-        return self._assemble(self.context(inputs), inputs, state, jnp.asarray(backend, jnp.int32))
+    def solution(
+        self, inputs: Inputs, state: State, backend: Array | Backend, run: Run | None = None
+    ) -> Any:
+        """Given a way to `run` their work, it has derivatives. They come through `inputs`."""
+        backend = jnp.asarray(backend, jnp.int32)
+        return self._assemble(self.context(inputs), inputs, state, backend, run)
 
     def packing(self, example: Inputs) -> Packing[State]:
         return self.kept(Packing, lambda: Packing(self.init.eval_shape(example)), weight=0)

@@ -13,6 +13,7 @@ from .._compiler.target import Target, for_target, is_on_a_mesh
 from .._solve.loops import flat_loop
 from . import native, options
 from .algorithm import Algorithm, Backend, Inputs
+from .beside import beside_the_solve
 from .clock import Clock
 from .packing import Packed, Scalars
 from .slices import Slice, Slicer, take_slice
@@ -83,6 +84,7 @@ def run_traced(
         packed, backend = for_target(run, (given[1], jnp.int32(0)), *given, can_wait=can_wait)
         if not asked.gives_solution:
             return None, packed
-        return algorithm.solution(inputs, packing.unpack(packed), backend), packed
+        beside = beside_the_solve(algorithm, inputs, may_be_native)
+        return algorithm.solution(inputs, packing.unpack(packed), backend, beside), packed
 
     return algorithm.kept((run_traced, may_be_native, asked), lambda: jax.jit(whole))(inputs, state)

@@ -11,7 +11,7 @@ from jax import Array
 from .._compiler.core.interface import Unsuited
 from .._compiler.jaxpr.footprint import peak_bytes
 from . import sizes
-from .algorithm import Algorithm, Backend, Inputs
+from .algorithm import Algorithm, Backend, Inputs, Run
 from .batches import Batch, merged
 from .mesh import without_mesh
 from .native import NativeLanes
@@ -57,11 +57,16 @@ def _bytes_in_a_lane(algorithm: Algorithm, batch: Batch, example: Inputs) -> int
 
 
 def solutions(
-    algorithm: Algorithm, shared: Inputs, own: Inputs, states: Packed, backend: Array | Backend
+    algorithm: Algorithm,
+    shared: Inputs,
+    own: Inputs,
+    states: Packed,
+    backend: Array | Backend,
+    run: Run | None = None,
 ) -> Any:
     def one(own: Inputs, state: Packed) -> Any:
         inputs = merged(shared, own)
-        return algorithm.solution(inputs, algorithm.packing(inputs).unpack(state), backend)
+        return algorithm.solution(inputs, algorithm.packing(inputs).unpack(state), backend, run)
 
     return jax.vmap(one)(own, states)
 

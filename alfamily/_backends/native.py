@@ -5,7 +5,7 @@ gets loops, and a sparse factorisation. In a batch, a few solves share the lanes
 register and wait only for each other, so even a method with loops inside its step loses little.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -78,39 +78,54 @@ def compiled(
     algorithm: Algorithm, function: Callable, example: Inputs, is_batch: bool
 ) -> NativeFunction:
     """Of a function of a loop and then the arguments of an `Advance`. It may raise `Unsuited`."""
+    example = jax.tree.map(shape_of, example)
+
+    def with_algebra(algebra: Algebra, *given: Any) -> Any:
+        def loop(context: Context, *rest: Any) -> Any:
+            return nested_loop(replace(context, algebra=algebra), *rest)
+
+        return function(loop, *given)
+
+    given = example, algorithm.packing(example).blank(), Slice().as_array()
+    if written_operations(algorithm, is_batch) is not None:
+        with suppress(TooLarge):
+            return _made(algorithm, example, with_algebra, given, _form(algorithm, False, is_batch))
+    return compiled_with_loops(algorithm, example, with_algebra, given, is_batch)
+
+
+def compiled_with_loops(
+    algorithm: Algorithm, example: Inputs, function: Callable, given: tuple, is_batch: bool
+) -> NativeFunction:
+    """Of a function of the linear algebra, and then of arguments like `given`."""
+    form = _form(algorithm, True, is_batch)
+    if is_batch:
+        with suppress(TooLarge):  # arrays so large fill a vector register by themselves
+            return _made(algorithm, example, function, given, form)
+    return _made(algorithm, example, function, given, form._replace(in_lanes=False))
+
+
+def _form(algorithm: Algorithm, has_loops: bool, is_batch: bool) -> Form:
+    return Form(algorithm.functions.dtype, ROOM * MOST_OPERATIONS[is_batch], has_loops, is_batch)
+
+
+def _made(
+    algorithm: Algorithm, example: Inputs, function: Callable, given: tuple, form: Form
+) -> NativeFunction:
     if (reason := obstacle(algorithm)) is not None:
         raise Unsuited(reason)
-    example = jax.tree.map(_shape_of, example)
-    given = example, algorithm.packing(example).blank(), Slice().as_array()
 
     def values(inputs: Inputs) -> Any:
         x = inputs.guess.point.x
         return algorithm.context(inputs).problem.values(x), algorithm.functions.aux(x, inputs.data)
 
-    def make(has_loops: bool, in_lanes: bool) -> NativeFunction:
-        algebra = with_loops(algorithm, example) if has_loops else algorithm.options.algebra
-
-        def loop(context: Context, *rest: Any) -> Any:
-            return nested_loop(replace(context, algebra=algebra), *rest)
-
-        form = Form(
-            algorithm.functions.dtype, ROOM * MOST_OPERATIONS[is_batch], has_loops, in_lanes
-        )
-        drops_zeros = not multiplies_by_zero(values, (example,), form)
-        return NativeFunction(partial(function, loop), given, form, drops_zeros)
-
-    if written_operations(algorithm, is_batch) is not None:
-        with suppress(TooLarge):
-            return make(has_loops=False, in_lanes=is_batch)
-    if is_batch:
-        with suppress(TooLarge):  # arrays so large fill a vector register by themselves
-            return make(has_loops=True, in_lanes=True)
-    return make(has_loops=True, in_lanes=False)
+    algebra = with_loops(algorithm, example) if form.has_loops else algorithm.options.algebra
+    drops_zeros = not multiplies_by_zero(values, (example,), form)
+    return NativeFunction(partial(function, algebra), given, form, drops_zeros)
 
 
 def with_loops(algorithm: Algorithm, example: Inputs) -> Algebra:
     """The linear algebra of native code that has loops."""
-    shapes = jax.tree.map(_shape_of, example)
+    shapes = jax.tree.map(shape_of, example)
     return algorithm.kept(with_loops, partial(_sparse_if_it_pays, algorithm, shapes), weight=0)
 
 
@@ -134,15 +149,21 @@ def _sparse_if_it_pays(algorithm: Algorithm, shapes: Inputs) -> Algebra:
 
 
 def advance_of(algorithm: Algorithm, example: Inputs, is_batch: bool) -> NativeFunction:
-    """An `Advance`. It is made once for all of an algorithm's programs, or refused once."""
+    """An `Advance`."""
+    make = partial(compiled, algorithm, partial(take_slice, algorithm), example, is_batch)
+    return once(algorithm, (advance_of, is_batch), make)
 
-    def make() -> NativeFunction | str:
+
+def once(algorithm: Algorithm, key: Hashable, make: Callable[[], NativeFunction]) -> NativeFunction:
+    """It is made once for all of an algorithm's programs, or refused once."""
+
+    def attempt() -> NativeFunction | str:
         try:
-            return compiled(algorithm, partial(take_slice, algorithm), example, is_batch)
+            return make()
         except Unsuited as reason:
             return str(reason)
 
-    if isinstance(found := algorithm.kept((advance_of, is_batch), make), str):
+    if isinstance(found := algorithm.kept(key, attempt), str):
         raise Unsuited(found)
     return found
 
@@ -172,5 +193,5 @@ class NativeLanes:
         return states, jnp.stack([jnp.max(taken), jnp.min(is_over), ended], dtype=jnp.int32)
 
 
-def _shape_of(leaf: Any) -> Any:
+def shape_of(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf))

@@ -14,6 +14,7 @@ from .._problem.loops import replicated
 from . import options, sizes
 from .algorithm import Algorithm, Inputs
 from .batches import Batch, Results
+from .beside import beside_the_solve
 from .chunks import KERNEL_WEIGHT
 from .lanes import collect, deal, lanes_for, solutions
 from .mesh import over_mesh, place
@@ -81,7 +82,8 @@ def _to_the_end(
         )
         given = (batch, chunk[1][0], blank)
         can_wait = not algorithm.has_effects and (mesh is not None or not is_on_a_mesh(given))
-        found = for_target(run, (blank, jnp.int32(0)), *given, can_wait=can_wait)
-        return solutions(algorithm, *batch, *found)
+        states, backend = for_target(run, (blank, jnp.int32(0)), *given, can_wait=can_wait)
+        beside = beside_the_solve(algorithm, batch.example(), may_be_native)
+        return solutions(algorithm, batch.shared, batch.own, states, backend, beside)
 
     return (on_one_device if mesh is None else over_mesh(on_one_device, mesh))(shared, chunk)

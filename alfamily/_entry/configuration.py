@@ -11,6 +11,7 @@ from .._backends.algorithm import Algorithm, Inputs, Options, algorithm_for
 from .._methods.interface import Method
 from .._methods.primal_dual.method import PrimalDual
 from .._problem.options import require_count, require_positive
+from .._problem.relaxation import relaxation
 from .._problem.tracing.functions import TracedFunctions
 from .._problem.tracing.partition import split
 from .._results.assembly import assemble
@@ -37,6 +38,7 @@ class Configuration:
         hessian: str,
         history: bool,
         verbose: Any,
+        relax: Any,
         is_for_xla: bool,
     ) -> None:
         method, tol = _checked_method(method), _checked_tol(tol, functions.dtype)
@@ -48,7 +50,14 @@ class Configuration:
         self._is_for_xla = is_for_xla
         self._history_length = (max_steps + 1) * bool(history)
         self._method_arrays, self._method_skeleton = split(self.method)
-        self.numbers = (self._method_arrays, tol, np.int32(min(max_steps, 2**31 - 1)))
+        relax = relaxation(relax, functions.dtype)
+        if relax is not None and functions.grids:
+            raise ValueError(
+                "relax does not take semi_infinite, whose barrier would have no end of terms. "
+                "Give the constraint on a grid, in ineq."
+            )
+        self._relax_structure = jax.tree.structure(relax)
+        self.numbers = (self._method_arrays, tol, np.int32(min(max_steps, 2**31 - 1)), relax)
         """Those of the `Inputs` that the options give."""
 
     def algorithm(
@@ -70,6 +79,7 @@ class Configuration:
             algebra=algebra,
             second_order=second_order,
             shapes=(given.limits.shape[-2:], *((a.shape, a.dtype) for a in self._method_arrays)),
+            relax=self._relax_structure,
             history_length=self._history_length,
             watcher=self.watcher,
         )

@@ -30,6 +30,7 @@ def minimize(
     compile: str = "auto",
     max_seconds: float | None = None,
     hessian: str = "auto",
+    relax: Any = None,
 ) -> Solution:
     """Find a local minimum of `f(x)` with `ineq(x) <= 0`, `eq(x) = 0` and x within bounds.
 
@@ -64,6 +65,9 @@ def minimize(
         max_seconds: End with the best point so far once this time has passed since the call.
         hessian: `"exact"` for second derivatives by autodiff, or `"bfgs"` for a quasi-Newton model.
             `"auto"` takes exact ones where the functions have them, and they pay.
+        relax: A weight k, in the units of f. The answer is unchanged, but its derivatives are those
+            of the minimiser of `f - k * sum(log(slack))`, over every inequality and bound. They are
+            of use even where the answer's own are zero, as in a linear programme. It may be traced.
 
     Returns:
         The solution. Check its `success`.
@@ -93,6 +97,7 @@ def minimize(
         compile=compile,
         max_seconds=max_seconds,
         hessian=hessian,
+        relax=relax,
         history=history,
         verbose=verbose,
     )

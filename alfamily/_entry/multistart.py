@@ -39,6 +39,7 @@ def multistart(
     compile: str = "auto",
     max_seconds: float | None = None,
     hessian: str = "auto",
+    relax: Any = None,
 ) -> MultistartResult:
     """Solve one problem from many starts, far faster than one at a time.
 
@@ -96,6 +97,7 @@ def multistart(
             compile=compile,
             max_seconds=max_seconds,
             hessian=hessian,
+            relax=relax,
         )
     return MultistartResult(solver.solve_batch(rows, limits, [], mesh, progress), rows)
 

@@ -79,6 +79,7 @@ class Solver:
         compile: str = "auto",
         max_seconds: float | None = None,
         hessian: str = "auto",
+        relax: Any = None,
     ) -> None:
         if not isinstance(compile, str) or compile not in dispatch.CHOICES:
             raise ValueError(f"compile must be one of {dispatch.CHOICES}, but is {compile!r}.")
@@ -98,6 +99,7 @@ class Solver:
             hessian,
             history,
             verbose,
+            relax,
             is_for_xla,
         )
         self._prepare()

@@ -43,6 +43,7 @@ def sweep(
     compile: str = "auto",
     max_seconds: float | None = None,
     hessian: str = "auto",
+    relax: Any = None,
 ) -> Solution:
     """Solve a batch of problems that differ in `args`, bounds or start, as fast as `multistart`.
 
@@ -111,6 +112,7 @@ def sweep(
             compile=compile,
             max_seconds=max_seconds,
             hessian=hessian,
+            relax=relax,
         )
 
     own = [

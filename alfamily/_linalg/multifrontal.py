@@ -72,13 +72,6 @@ def negative_eigenvalues(panels: list[Panel]) -> Array:
     return jnp.sum(1 - jnp.concatenate([panel.signs.ravel() for panel in panels])) / 2
 
 
-def shapes(levels: Levels, dtype: Any) -> list[Panel]:
-    """Those of a factor."""
-    like: Any = lambda *shape: jax.ShapeDtypeStruct(shape, dtype)  # noqa: E731
-    sizes = (level.shape for level in levels.all)
-    return [Panel(like(k, p, p), like(k, size - p, p), like(k, p)) for k, p, size in sizes]
-
-
 def _inherited(level: Level, passed_up: Array) -> Array:
     """The children's Schur complements, each in its place in the parent's front."""
     count, _, size = level.shape

@@ -47,7 +47,7 @@ class PortableSparse(Sparse):
         return entries[np.array([first, second])].astype(np.int32)
 
     def _places(self) -> Places:
-        """Of the entries that `panels` lists."""
+        """Of the entries that `_panels` lists."""
         (n, m), jacobian = self.sparsity.shape, self.jacobian
         diagonal, late = np.r_[:n, n + self._late_rows], jacobian.where(self._late_entries)
         parts = [self.hessian.where(self.below_diagonal), jacobian.columns[self._pairs]]
@@ -57,9 +57,9 @@ class PortableSparse(Sparse):
         return Places(*place[np.hstack(parts)])
 
     def factor(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> Solve:
-        return partial(self.step, here, in_rows, self.panels(here, diagonal, in_rows))
+        return partial(self._step, here, in_rows, self._panels(here, diagonal, in_rows))
 
-    def panels(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> list[Panel]:
+    def _panels(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> list[Panel]:
         weighted = -here.jacobian / in_rows[self.jacobian.rows]
         entries = joined(
             here.hessian[self.below_diagonal],
@@ -70,7 +70,7 @@ class PortableSparse(Sparse):
         )
         return multifrontal.factor(self.levels, not self._late_rows.size, entries)
 
-    def step(
+    def _step(
         self, here: SparseDerivatives, in_rows: Array, panels: list[Panel], rhs: Array
     ) -> NewtonStep:
         n, inverse = here.gradient.size, jnp.where(self._is_condensed, 1 / in_rows, 0)

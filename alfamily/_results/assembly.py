@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backends.algorithm import Inputs
+from .._backends.algorithm import Inputs, Run
 from .._compiler.jaxpr.precision import full_precision
 from .._problem.tracing.functions import TracedFunctions
-from .._sensitivity.implicit import Answer, Solved, differentiable
+from .._sensitivity.answer import Answer
+from .._sensitivity.implicit import Solved, differentiable
 from .._solve.context import Context
 from .._solve.phases import State
 from .._solve.semi_infinite import nodes
@@ -23,18 +24,22 @@ _NOTHING = jax.tree.structure(None)
 
 
 @full_precision()
-def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> Solution:
+def assemble(
+    context: Context, inputs: Inputs, state: State, backend: Array, run: Run | None
+) -> Solution:
     """The solution's derivatives come through `inputs`. `context` is cut off from them."""
     functions = context.problem.functions
     outcome = state.record.outcome
     counters = state.attempt.counters
     success = outcome.status == Status.CONVERGED
     problem, outcome = nodes.reduced_to_peaks(context.problem, outcome)
-    answer = Answer(
-        outcome.point.x, outcome.point.y, outcome.bound_force, outcome.fun, outcome.rows
-    )
-    solved = Solved(problem, context.algebra, outcome.scale, success & ~outcome.is_on_kink)
-    answer = differentiable(inputs.data, inputs.limits, answer, solved)
+    forces = jnp.stack([outcome.bound_force, -outcome.bound_force])
+    z = jnp.where(forces > 0, forces, 0)
+    answer = Answer(outcome.point.x, outcome.point.y, z, outcome.fun, outcome.rows)
+    if run is not None:
+        relax, is_smooth = jax.lax.stop_gradient(inputs.relax), success & ~outcome.is_on_kink
+        solved = Solved(problem, context.algebra, run, outcome.scale, relax, is_smooth)
+        answer = differentiable(inputs.data, inputs.limits, answer, solved)
 
     def by_constraint(rows: Array) -> tuple:
         return (
@@ -47,7 +52,7 @@ def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> 
         t = functions.t_of(which, inputs.data, unit.reshape(shape + unit.shape[1:]))
         return ActiveSet(jax.lax.stop_gradient(t), answer.y[rows].reshape((*shape, -1)))
 
-    shaped, force = functions.x_layout.unflatten, answer.bound_force
+    shaped = functions.x_layout.unflatten
     history = counters.history
     if history is not None and history.x is not None:
         history = replace(history, x=shaped(history.x))
@@ -57,11 +62,7 @@ def assemble(context: Context, inputs: Inputs, state: State, backend: Array) -> 
         fun=answer.fun,
         status=outcome.status,
         success=success,
-        multipliers=Multipliers(
-            *by_constraint(answer.y),
-            lower=shaped(jnp.where(force > 0, force, 0)),
-            upper=shaped(jnp.where(force < 0, -force, 0)),
-        ),
+        multipliers=Multipliers(*by_constraint(answer.y), *map(shaped, answer.z)),
         residuals=outcome.residuals,
         constraints=Constraints(*by_constraint(answer.rows)),
         stats=Stats(

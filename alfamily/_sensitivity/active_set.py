@@ -6,36 +6,24 @@ conditions of one active set to rounding, and the set is right if every multipli
 has its proper sign. Otherwise those with the wrong sign change sides.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.interface import Derivatives, barrier_weight, holding
-from .._problem.arrays import all_finite, epsilon, joined, largest, scalar, select
+from .._linalg.interface import Derivatives, NewtonSolver, barrier_weight, holding
+from .._problem.arrays import all_finite, epsilon, joined, largest, scalar, select, when
 from .._problem.loops import while_loop
 from .._problem.problem import Point, Problem
+from .ground import Active, Differentiate, Ground, conditions
 from .kkt import System, Units
 
 MOST_ROUNDS = 30  # a guard against cycling among active sets
 MOST_NEWTON_STEPS = 8  # on one set; slower than that, the minimum is degenerate
 FAST_FALL = 1e-3  # of the error in one step, after which the next leaves only rounding
 NOISE = 16.0  # units in the last place of a condition's largest term
-
-Conditions = Callable[[Array, Array], tuple]
-"""From x and y: the Lagrangian's gradient and the rows, and perhaps more."""
-
-
-class Active(NamedTuple):
-    sides: Array
-    """1 for a variable that is held at its lower bound, -1 at its upper, and 0 for a free one."""
-    rows: Array
-
-    @property
-    def free(self) -> Array:
-        return self.sides == 0
 
 
 class _Round(NamedTuple):
@@ -52,25 +40,22 @@ class _Round(NamedTuple):
     is_settled: Array
 
 
-def settle(
-    problem: Problem,
-    conditions: Conditions,
-    here: Derivatives,
-    point: Point,
-    force: Array,
-    ok: Array,
-) -> tuple[Point, Active, Array]:
-    """The polished point, its active set, and whether that passed the check.
+def settle(differentiate: Differentiate, problem: Problem, answer: Ground, ok: Array) -> Ground:
+    """The polished point and its active set.
 
-    `here` and the bounds' `force` are at `point`. Without `ok`, or if the check fails, the point
-    comes back as it was, with a guess at the set.
+    If that fails the check, the point comes back as it was, with a guess at the set.
     """
-    guess, box = _guess(problem, here, point, force), problem.box
+    return when(ok, partial(_settle, differentiate, problem), answer)
+
+
+def _settle(differentiate: Differentiate, problem: Problem, answer: Ground) -> Ground:
+    box, point, here = problem.box, answer.point, differentiate(problem, answer.point)
+    guess = _guess(problem, here, point, jnp.sum(box.inward * answer.z, axis=0))
     unknown, none = scalar(jnp.nan, point.x), jnp.int32(0)
     first = _Round(point, point, guess, unknown, unknown, none, none, none, jnp.asarray(False))
 
     def goes_on(now: _Round) -> Array:
-        return ok & ~now.is_settled & (now.steps < MOST_NEWTON_STEPS) & (now.rounds < MOST_ROUNDS)
+        return ~now.is_settled & (now.steps < MOST_NEWTON_STEPS) & (now.rounds < MOST_ROUNDS)
 
     def next_round(now: _Round) -> _Round:
         # Not quite on the bound, where a second derivative may be infinite.
@@ -78,7 +63,7 @@ def settle(
         beside = bound + epsilon(bound) ** 0.5 * (point.x - bound)
         x = jnp.where(now.active.free, now.point.x, beside)
         start = Point(x, jnp.where(now.active.rows, now.point.y, 0))
-        moved, active, error = _newton(problem, conditions, here, start, now.active)
+        moved, active, error = _newton(problem, here, start, now.active)
 
         first_error = jnp.where(now.steps == 0, error, now.first_error)
         stalls = now.stalls + (error > now.error / 2).astype(jnp.int32)
@@ -96,7 +81,8 @@ def settle(
         return select(is_same, same, other)
 
     last = while_loop(goes_on, next_round, first)
-    return *select(last.is_settled, (last.checked, last.active), (point, guess)), last.is_settled
+    point, active = select(last.is_settled, (last.checked, last.active), (point, guess))
+    return Ground(point, answer.z, active, last.is_settled)
 
 
 def _guess(problem: Problem, here: Derivatives, point: Point, force: Array) -> Active:
@@ -108,34 +94,37 @@ def _guess(problem: Problem, here: Derivatives, point: Point, force: Array) -> A
         box.fixed, barrier_weight(force, to_bound, 1 / (epsilon(y) * units.variables) ** 2)
     )
     weights = jnp.where(problem.is_ineq, barrier_weight(y, -here.rows, most), most)
-    solve = units.factor(here, diagonal, weights, epsilon(y) ** 0.5)
-    step = solve(here.gradient + here.vjp(y), here.rows, epsilon(y) ** 0.35)
+
+    def step(solve: NewtonSolver) -> tuple[Array, Array]:
+        return solve(here.gradient + here.vjp(y), here.rows, epsilon(y) ** 0.35)[:2]
+
+    dx, dy = units.with_factor(here, diagonal, weights, epsilon(y) ** 0.5, step, (point.x, y))
     side = jnp.where(force > 0, 1, -1).astype(y.dtype)
-    is_held = box.fixed | ((force != 0) & ((-side * step.dx > to_bound / 2) | (to_bound == 0)))
-    return Active(jnp.where(is_held, side, 0), (y + step.dy > y / 2) | ~problem.is_ineq)
+    is_held = box.fixed | ((force != 0) & ((-side * dx > to_bound / 2) | (to_bound == 0)))
+    return Active(jnp.where(is_held, side, 0), (y + dy > y / 2) | ~problem.is_ineq)
 
 
 def _newton(
-    problem: Problem, conditions: Conditions, here: Derivatives, point: Point, active: Active
+    problem: Problem, here: Derivatives, point: Point, active: Active
 ) -> tuple[Point, Active, Array]:
     """One step on the conditions of a set: where it ends, the set there, and the error before."""
     box, x, y = problem.box, point.x, point.y
     # This shift keeps rounding from driving the step along a valley of minima.
-    system = System(here, active.free, active.rows, least_shift=epsilon(x) ** 0.5)
-    (slope, rows, *_), change = jax.linearize(conditions, x, y)
+    system = System(here, active, None, least_shift=epsilon(x) ** 0.5)
+    (slope, rows, *_), change = jax.linearize(partial(conditions, problem), x, y)
     slope_noise = jnp.abs(here.gradient) + here.hessian_sizes(x) + here.column_sizes(y)
     row_noise = NOISE * epsilon(x) * (here.row_sizes(x) + jnp.abs(rows))
     # A solve spreads the rounding error of each condition to all, even one whose terms are zero.
-    noise = largest(system.factors * system.joined(NOISE * epsilon(x) * slope_noise, row_noise))
+    noise = largest(system.factors * active.joined(NOISE * epsilon(x) * slope_noise, row_noise))
 
     def beyond_noise(balanced: Array) -> Array:
         return jnp.maximum(largest(balanced) - noise, 0)
 
-    residual = system.joined(slope, rows)
+    residual = active.joined(slope, rows)
     error = beyond_noise(system.factors * residual)
     enough = jnp.maximum(noise, epsilon(x) ** 0.5 * error)
-    step, left = system.least_squares(system.matrix(change), -residual, enough)
-    dx, dy = system.parts(step)
+    step, left = system.least_squares(change, -system.factors * residual, enough)
+    dx, dy = active.parts(system.factors * step)
     d_slope, d_rows, *_ = change(dx, dy)
 
     # With no solution, the set has a row too many, or lacks the first limit that the step meets.

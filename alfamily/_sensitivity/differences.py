@@ -16,6 +16,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._compiler.jaxpr.walk import every_equation
+from .._linalg.dense import Dense
+from .._linalg.interface import Derivatives
 from .._problem.arrays import by_precision, epsilon, finite_or_zero, joined
 from .._problem.problem import Point, Problem
 
@@ -94,6 +96,16 @@ def quadratic_model(
         lambda own: (own, at),
         is_trusted,
     )
+
+
+@dataclass(frozen=True)
+class Differenced(Dense):
+    """For steps that need second derivatives at each point that they come to."""
+
+    def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
+        lengths = jnp.maximum(jnp.abs(point.x), 1)
+        model = quadratic_model(problem, *eqx.partition(problem.data, False), point, lengths)[0]
+        return super().differentiate(model, point, second_order=second_order)
 
 
 def _require_own_gradient(gradient: Callable, centre: Array) -> None:

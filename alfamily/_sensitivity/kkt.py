@@ -1,22 +1,26 @@
 """Solve with the matrix of the optimality conditions, in units that the matrix itself gives.
 
-    K = [ H  Jᵀ ]      on the free variables and the active rows
-        [ J  0  ]
+    K = [ H + D   Jᵀ ]      on the free variables and the active rows, where a barrier gives
+        [   J    -S  ]      the bounds a stiffness D and the rows a softness S
 
 A regularised factorisation, which redundant rows do not trouble, only preconditions. The products
 with K are exact, and the residual that is left tells whether the system had a solution.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives, NewtonSolver, holding
 from .._linalg.krylov import Operator, minimal_residual
-from .._problem.arrays import by_precision, epsilon, joined, largest, scalar, scattered
+from .._problem.arrays import by_precision, epsilon, joined, largest, scalar, scattered, when
 from .._problem.loops import fori_loop, while_loop
+from .._problem.problem import Problem
+from .ground import Active, Barrier, Differentiate, Ground, conditions
 
 BALANCING_PASSES = 4  # each halves the logarithm of the imbalance
 MOST_SHIFTS = 12  # 30 to this power spans the digits of float64
@@ -31,9 +35,10 @@ class Units(NamedTuple):
     rows: Array
 
     @staticmethod
-    def balancing(here: Derivatives, free: Array, active: Array) -> "Units":
+    def balancing(here: Derivatives, free: Array, active: Array, diagonal: Any = 0) -> "Units":
         def measured(lengths: Array) -> tuple[Array, Array]:
-            return lengths * here.hessian_sizes(lengths), here.row_sizes(lengths)
+            curvatures = jnp.maximum(here.hessian_sizes(lengths), diagonal * lengths)
+            return lengths * curvatures, here.row_sizes(lengths)
 
         def balance(_: int, lengths: Array) -> Array:
             row_norms, row_sizes = measured(lengths)
@@ -51,74 +56,108 @@ class Units(NamedTuple):
         """Under these, a row acts as an equality."""
         return by_precision(self.rows, **ROW_WEIGHT) * self.rows**2
 
-    def factor(
-        self, here: Derivatives, diagonal: Array, weights: Array, least_shift: float
-    ) -> NewtonSolver:
-        """`here.factor`, with a shift on the diagonal that is raised until it is definite."""
+    def with_factor(
+        self,
+        here: Derivatives,
+        diagonal: Array,
+        weights: Array,
+        least_shift: float,
+        use: Callable[[NewtonSolver], tuple[Array, Array]],
+        like: tuple[Array, Array],
+    ) -> tuple[Array, Array]:
+        """`use(here.factor(...))`, with a shift on the diagonal that is raised until definite."""
 
-        def shifted(shift: Array) -> NewtonSolver:
-            return here.factor(diagonal + shift / self.variables**2, weights)
+        def attempt(now: tuple) -> tuple:
+            shift, count, _, found = now
+            solve = here.factor(diagonal + shift / self.variables**2, weights)
+            will_do = solve(scattered(diagonal), jnp.zeros_like(weights), 0.1).definite
+            will_do |= count >= MOST_SHIFTS
+            return 30 * shift, count + 1, will_do, when(will_do, lambda _: use(solve), found)
 
-        def too_small(now: tuple[Array, Array]) -> Array:
-            probe = shifted(now[0])(scattered(diagonal), jnp.zeros_like(weights), 0.1)
-            return ~probe.definite & (now[1] < MOST_SHIFTS)
+        first = scalar(least_shift, diagonal), jnp.int32(0), jnp.asarray(False), like
+        return while_loop(lambda now: ~now[2], attempt, first)[3]
 
-        first = scalar(least_shift, diagonal), jnp.int32(0)
-        return shifted(while_loop(too_small, lambda now: (30 * now[0], now[1] + 1), first)[0])
+
+def matrix(change: Callable, active: Active, barrier: Barrier | None) -> Operator:
+    """K, from the change that `(dx, dy)` makes in the Lagrangian's gradient and the rows."""
+
+    def product(v: Array) -> Array:
+        dx, dy = active.parts(v)
+        in_x, in_rows, _ = change(dx, dy)
+        if barrier is not None:
+            in_x, in_rows = in_x + barrier.diagonal * dx, in_rows - barrier.softness * dy
+        return active.joined(in_x, in_rows)
+
+    return product
 
 
 class System:
-    """Its vectors join a part for x and one for the rows, with zeros where nothing is unknown."""
+    def __init__(
+        self, here: Derivatives, active: Active, barrier: Barrier | None, least_shift: float
+    ) -> None:
+        diagonal, softness = jnp.zeros_like(here.gradient), 0
+        if barrier is None:
+            units = Units.balancing(here, active.free, active.rows)
+        else:
+            # In a linear programme, only the forces of the rows show what curvature is large.
+            diagonal, softness = barrier.diagonal, barrier.softness
+            sizes = diagonal + here.column_sizes(barrier.y)
+            units = Units.balancing(here, active.free, active.rows, sizes)
+        weights = jnp.where(active.rows, units.row_weights / (1 + softness * units.row_weights), 0)
+        self.units = units._replace(rows=units.rows / jnp.sqrt(1 + softness * units.rows**2))
+        self.factors, self._active, self._barrier = joined(*self.units), active, barrier
+        given = (here, holding(~active.free, diagonal), weights, least_shift)
+        self._with_factor = partial(units.with_factor, *given)
 
-    def __init__(self, here: Derivatives, free: Array, active: Array, least_shift: float) -> None:
-        self.units, self.n = Units.balancing(here, free, active), free.size
-        self.is_unknown, self.factors = joined(free, active), joined(*self.units)
-        diagonal = holding(~free, jnp.zeros_like(here.gradient))
-        weights = jnp.where(active, self.units.row_weights, 0)
-        self._approximate = self.units.factor(here, diagonal, weights, least_shift)
+    def least_squares(self, change: Callable, b: Array, enough: Array) -> tuple[Array, Array]:
+        """A v with `K v` near b, and the residual. All are in the balanced units."""
+        factors, active = self.factors, self._active
+        product = matrix(change, active, self._barrier)
 
-    def joined(self, in_x: Array, in_rows: Array) -> Array:
-        return jnp.where(self.is_unknown, joined(in_x, in_rows), 0)
+        def iterate(approximate: NewtonSolver) -> tuple[Array, Array]:
+            def precondition(r: Array) -> Array:
+                step = approximate(*active.parts(-r / factors), epsilon(b) ** 0.35)
+                return active.joined(step.dx, step.dy) / factors
 
-    def parts(self, v: Array) -> tuple[Array, Array]:
-        v = jnp.where(self.is_unknown, v, 0)
-        return v[: self.n], v[self.n :]
+            return minimal_residual(
+                lambda v: factors * product(factors * v), precondition, b, enough
+            )
 
-    def matrix(self, change: Callable) -> Operator:
-        """K, from the change that `(dx, dy)` makes in the Lagrangian's gradient and the rows."""
-        return lambda v: self.joined(*change(*self.parts(v))[:2])
+        return self._with_factor(iterate, (b, b))
 
-    def least_squares(self, matrix: Operator, b: Array, enough: Array) -> tuple[Array, Array]:
-        """A v with `K v` near b, and the residual. That and `enough` are in the balanced units."""
-        factors = self.factors
 
-        def precondition(r: Array) -> Array:
-            step = self._approximate(*self.parts(-r / factors), epsilon(b) ** 0.35)
-            return self.joined(step.dx, step.dy) / factors
+def solve_or_probe(
+    differentiate: Differentiate,
+    problem: Problem,
+    ground: Ground,
+    barrier: Barrier | None,
+    b: Array,
+    probes: Array,
+) -> tuple[Array, Array]:
+    """The v with `K v = b`, or NaN if there is none. Or, if it `probes`, the second result.
 
-        v, residual = minimal_residual(
-            lambda v: factors * matrix(factors * v), precondition, factors * b, enough
-        )
-        return factors * v, residual
+    That marks the variables that can move without K noticing, as where a minimum is not isolated.
+    The two are one function so that they are compiled once.
+    """
+    (point, _, active, _), n = ground, ground.point.x.size
+    system = System(differentiate(problem, point), active, barrier, least_shift=epsilon(b))
+    change = jax.linearize(partial(conditions, problem), point.x, point.y)[1]
 
-    def solve(self, matrix: Operator, b: Array) -> Array:
-        """The v with `K v = b`, or NaN if there is none."""
-        b = jnp.where(self.is_unknown, b, 0)
-        size = largest(self.factors * b)
-        v, residual = self.least_squares(matrix, b / size, scalar(4 * epsilon(b), b))
-        is_solved = largest(residual) <= _allowed_residual(v / self.factors)
-        return jnp.where(size == 0, 0, jnp.where(is_solved, size * v, jnp.nan))
+    b = system.factors * active.joined(*active.parts(b))
+    size, probe = largest(b), active.joined(scattered(point.x), jnp.zeros_like(point.y))
+    enough = jnp.where(probes, scalar(epsilon(b) ** 0.5 / 2, b), 4 * epsilon(b))
+    v, left = system.least_squares(change, jnp.where(probes, probe, b / size), enough)
 
-    def undetermined(self, matrix: Operator) -> Array:
-        """The variables that can move without K noticing, as where a minimum is not isolated."""
-        probe = self.joined(scattered(self.units.variables), jnp.zeros_like(self.units.rows))
-        enough = scalar(epsilon(probe) ** 0.5 / 2, probe)
-        v, residual = self.least_squares(matrix, probe / self.factors, enough)
-        move, left = (v / self.factors)[: self.n], residual[: self.n]
-        is_singular = ~(largest(left) <= _allowed_residual(move))
-        is_nearly = largest(move) > by_precision(probe, **WORST_CONDITION)
-        loose = jnp.abs(jnp.where(is_singular, left, move))
-        return (is_singular | is_nearly) & ~(loose <= largest(loose) / 100)
+    found = jnp.where(largest(left) <= _allowed_residual(v), size * system.factors * v, jnp.nan)
+    return jnp.where(size == 0, 0, found), _undetermined(v[:n], left[:n])
+
+
+def _undetermined(move: Array, left: Array) -> Array:
+    """From the answer to a probe, and its residual."""
+    is_singular = ~(largest(left) <= _allowed_residual(move))
+    is_nearly = largest(move) > by_precision(move, **WORST_CONDITION)
+    loose = jnp.abs(jnp.where(is_singular, left, move))
+    return (is_singular | is_nearly) & ~(loose <= largest(loose) / 100)
 
 
 def _allowed_residual(v: Array) -> Array:

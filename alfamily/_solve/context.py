@@ -50,15 +50,20 @@ class Context(Struct):
     def differentiate(
         self, problem: Problem, point: Point, second_order: bool = True
     ) -> Derivatives:
-        """Calls with the same `second_order` share one compilation."""
-        given = (self.algebra, second_order and self.problem.second_order)
-        if self.algebra.has_entries:
-            return problem.functions.evaluation(_differentiate, *given)(problem, point)
-        return _differentiate(*given, problem, point)
+        return derivatives(self.algebra, second_order and self.problem.second_order, problem, point)
 
     @property
     def cost_of_an_iteration(self) -> Counts:
         return Counts.of(1, 1, self.problem.second_order)
+
+
+def derivatives(
+    algebra: Algebra, second_order: bool, problem: Problem, point: Point
+) -> Derivatives:
+    """Calls with the same first two arguments share one trace."""
+    if algebra.has_entries:
+        return problem.functions.evaluation(_differentiate, algebra, second_order)(problem, point)
+    return _differentiate(algebra, second_order, problem, point)
 
 
 def _differentiate(

@@ -18,7 +18,7 @@ from ..._inner.interface import MERIT_ROUNDING
 from ..._linalg.interface import Derivatives, holding
 from ..._problem.arrays import epsilon, joined, largest, scalar
 from ..._problem.problem import Problem
-from ..._problem.struct import Struct
+from ..._problem.struct import Struct, static
 
 USUAL_BARRIER = 0.1  # a μ above this outweighs f, and sets the size of the multipliers
 ROUGH = 0.3  # the accuracy of a second-order correction, which is itself small
@@ -38,6 +38,7 @@ class Subproblem(Struct):
     estimate: Array
     sigma: Array
     barrier: Array
+    linear_damping: float = static(default=LINEAR_DAMPING)
 
 
 class Newton(NamedTuple):
@@ -67,7 +68,7 @@ def error(problem: Problem, sub: Subproblem, at: Variables, here: Derivatives) -
 
 def barrier_gradient(problem: Problem, sub: Subproblem, x: Array, here: Derivatives) -> Array:
     box = problem.box
-    slopes = jnp.where(box.finite, box.inward * (LINEAR_DAMPING - 1 / box.gaps(x)), 0)
+    slopes = jnp.where(box.finite, box.inward * (sub.linear_damping - 1 / box.gaps(x)), 0)
     return here.gradient + sub.barrier * jnp.sum(slopes, axis=0)
 
 
@@ -133,7 +134,7 @@ class Merit:
         box, sub = self.problem.box, self.sub
         moved = rows + padded(self.problem, slack) - self.residual
         gaps, old_gaps = box.gaps(x), box.gaps(self.at.x)
-        barrier = LINEAR_DAMPING * jnp.sum(gaps - old_gaps) - jnp.sum(
+        barrier = sub.linear_damping * jnp.sum(gaps - old_gaps) - jnp.sum(
             jnp.log(slack / self.at.slack)
         )
         if not box.is_open:

@@ -13,7 +13,7 @@ from ..._problem.problem import Point, Problem
 from ..._problem.struct import Struct
 from ..interface import Method, Report, Start, Targets
 from . import equations, many_rows, schedule
-from .equations import Merit, Subproblem, Variables
+from .equations import Merit, Newton, Subproblem, Variables
 from .inertia import InertiaCorrection, curvature_along
 from .line_search import Trial, advance, shows_noise, try_step
 from .many_rows import Funnel
@@ -44,6 +44,22 @@ class PrimalDualState(Struct):
     """Whether the last step could gain no more than rounding."""
     is_retry: Array
     funnel: Funnel | None
+
+    @staticmethod
+    def first(at: Variables, sub: Subproblem, funnel: Funnel | None) -> "PrimalDualState":
+        return PrimalDualState(
+            at=at,
+            subproblem=sub,
+            inertia=InertiaCorrection.none(at.x),
+            step_length=scalar(1, at.x),
+            nonmonotone_slack=scalar(0, at.x),
+            noise=scalar(0, at.x),
+            last_infeasibility=scalar(jnp.inf, at.x),
+            previous_x=at.x,
+            is_flat=jnp.asarray(False),
+            is_retry=jnp.asarray(False),
+            funnel=funnel,
+        )
 
     @property
     def point(self) -> Point:
@@ -90,59 +106,52 @@ class PrimalDual(Method[PrimalDualState]):
             for each in (plain, plain / higher)
         )
         at = first_variables(problem, start, barrier)
-        return PrimalDualState(
-            at=at,
-            subproblem=Subproblem(at.y, sigma, barrier),
-            inertia=InertiaCorrection.none(x),
-            step_length=scalar(1, x),
-            nonmonotone_slack=scalar(0, x),
-            noise=scalar(0, x),
-            last_infeasibility=scalar(jnp.inf, x),
-            previous_x=at.x,
-            is_flat=jnp.asarray(False),
-            is_retry=jnp.asarray(False),
-            funnel=Funnel.first(plain) if problem.has_many_rows else None,
-        )
+        funnel = Funnel.first(plain) if problem.has_many_rows else None
+        return PrimalDualState.first(at, Subproblem(at.y, sigma, barrier), funnel)
 
     def step(
         self, problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
     ) -> tuple[PrimalDualState, Report]:
-        at = state.at
-        state = tighten(problem, state, here, targets)
-        curvatures = here.hessian_row_norms()
-        newton = equations.newton(
-            problem, state.subproblem, at, here, state.inertia.diagonal(curvatures)
-        )
-        merit = Merit(problem, state.subproblem, at, here)
-        trial = try_step(merit, newton, state.step_length)
+        return newton_step(problem, tighten(problem, state, here, targets), here)[:2]
 
-        is_definite = newton.definite & jnp.isfinite(trial.slope)
-        rounding = merit.rounding()
-        is_accepted = is_definite & trial.decreases(
-            state.nonmonotone_slack + rounding + state.noise
-        )
-        if state.funnel is not None:
-            is_rejected = is_definite & ~is_accepted
-            is_in_funnel, funnel = state.funnel.accepts(merit, newton.direction, trial, is_rejected)
-            state, is_accepted = replace(state, funnel=funnel), is_accepted | is_in_funnel
-        is_accepted |= is_definite & (state.step_length == 0)
-        curvature = here.if_wanted(
-            lambda: state.step_length < 1, lambda: curvature_along(here, newton.direction.x)
-        )
-        accepted = accept(merit, state, trial, curvature, rounding)
-        retried = retry(state, trial, is_definite, largest(curvatures))
-        retried = select(is_definite & shows_noise(merit, trial), past_noise(state, trial), retried)
-        new = select(is_accepted, accepted, retried)
-        new = reset_penalty(problem, new, largest(merit.residual))
 
-        # The trial saw values only. If a derivative turns out not to be finite, go half way back.
-        is_defined = all_finite(here.gradient + here.vjp(at.y))
-        halfway = replace(
-            state, at=replace(at, x=(at.x + state.previous_x) / 2), is_retry=jnp.asarray(True)
-        )
-        stalled = ~(state.inertia.delta < LARGEST_DELTA)
-        report = Report(is_accepted | ~is_defined, stalled, Counts.of(values=2))
-        return select(is_defined, new, halfway), report
+def newton_step(
+    problem: Problem, state: PrimalDualState, here: Derivatives
+) -> tuple[PrimalDualState, Report, Newton]:
+    """One trial on the state's subproblem, and the direction that it was along."""
+    at = state.at
+    curvatures = here.hessian_row_norms()
+    newton = equations.newton(
+        problem, state.subproblem, at, here, state.inertia.diagonal(curvatures)
+    )
+    merit = Merit(problem, state.subproblem, at, here)
+    trial = try_step(merit, newton, state.step_length)
+
+    is_definite = newton.definite & jnp.isfinite(trial.slope)
+    rounding = merit.rounding()
+    is_accepted = is_definite & trial.decreases(state.nonmonotone_slack + rounding + state.noise)
+    if state.funnel is not None:
+        is_rejected = is_definite & ~is_accepted
+        is_in_funnel, funnel = state.funnel.accepts(merit, newton.direction, trial, is_rejected)
+        state, is_accepted = replace(state, funnel=funnel), is_accepted | is_in_funnel
+    is_accepted |= is_definite & (state.step_length == 0)
+    curvature = here.if_wanted(
+        lambda: state.step_length < 1, lambda: curvature_along(here, newton.direction.x)
+    )
+    accepted = accept(merit, state, trial, curvature, rounding)
+    retried = retry(state, trial, is_definite, largest(curvatures))
+    retried = select(is_definite & shows_noise(merit, trial), past_noise(state, trial), retried)
+    new = select(is_accepted, accepted, retried)
+    new = reset_penalty(problem, new, largest(merit.residual))
+
+    # The trial saw values only. If a derivative turns out not to be finite, go half way back.
+    is_defined = all_finite(here.gradient + here.vjp(at.y))
+    halfway = replace(
+        state, at=replace(at, x=(at.x + state.previous_x) / 2), is_retry=jnp.asarray(True)
+    )
+    stalled = ~(state.inertia.delta < LARGEST_DELTA)
+    report = Report(is_accepted | ~is_defined, stalled, Counts.of(values=2))
+    return select(is_defined, new, halfway), report, newton
 
 
 def first_variables(problem: Problem, start: Start, barrier: Array) -> Variables:
@@ -203,7 +212,7 @@ def accept(
     is_flat = jnp.abs(trial.slope) <= rounding / 10
     # A merit function that is straight along the whole step may well fall for ever.
     is_straight = ~is_flat & (state.step_length >= 1) & (jnp.abs(trial.achieved - 1) < 1e-3)
-    barrier = many_rows.unjammed_barrier(merit, trial) if problem.has_many_rows else sub.barrier
+    barrier = sub.barrier if state.funnel is None else many_rows.unjammed_barrier(merit, trial)
     return replace(
         state,
         at=advance(problem, sub.barrier, state.at, trial),

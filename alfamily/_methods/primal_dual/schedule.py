@@ -34,12 +34,12 @@ def sigma_for(barrier: Array, terms: Array | float) -> Array:
     `terms` is the size of the gradient's terms, against which a penalty is strong or weak.
     """
     tied = SIGMA_PER_BARRIER * barrier / jnp.clip(terms, FADED, 1)
-    return jnp.maximum(tied, _usual_sigma(barrier))
+    return jnp.maximum(tied, usual_sigma(barrier))
 
 
 def relaxed(sigma: Array, terms: Array) -> Array:
     """Once feasible, keep the penalty from burying a fading objective under its rounding error."""
-    least = jnp.minimum(_usual_sigma(sigma) * FADED / terms, 1e-3)
+    least = jnp.minimum(usual_sigma(sigma) * FADED / terms, 1e-3)
     return jnp.where(terms < FADED, jnp.maximum(sigma, least), sigma)
 
 
@@ -51,6 +51,6 @@ def least_sigma(like: Array) -> float:
     return by_precision(like, double=1e-13, single=1e-6)
 
 
-def _usual_sigma(like: Array) -> float:
+def usual_sigma(like: Array) -> float:
     """The least σ for as long as the infeasibility falls as it should."""
     return by_precision(like, double=1e-9, single=1e-4)
