@@ -18,7 +18,10 @@ DOCSTRINGS = {name: inspect.getdoc(getattr(al, name)) or "" for name in al.__all
 EXAMPLES = {name: text for name, text in (PAGES | DOCSTRINGS).items() if "```python\n" in text}
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * name.startswith("docs")) for name in EXAMPLES],
+)
 def test_its_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = inspect.cleandoc(

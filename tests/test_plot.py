@@ -48,6 +48,7 @@ def test_basins_show_every_start_and_the_best_minimum(ax):
 
 
 @pytest.mark.parametrize("peak", [0.25, np.array([0.25, 0.5])], ids=["line", "square"])
+@pytest.mark.slow
 def test_a_semi_infinite_constraint_shows_its_active_t(ax, peak):
     constraint = al.SemiInfinite(
         lambda x, t: -jnp.sum((t - peak) ** 2) - x, 0 * peak, 1, resolution=21

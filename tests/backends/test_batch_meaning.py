@@ -45,6 +45,7 @@ def test_a_print_shows_the_points_of_the_single_solves(compile, capsys):
     assert together and together == printed()
 
 
+@pytest.mark.slow
 def test_a_runtime_check_passes_and_fails_as_it_should(compile):
     def f(x, least):
         return jnp.sum((eqx.error_if(x, x[0] < least, "too low") - 1) ** 2)
@@ -76,6 +77,7 @@ def test_no_lane_evaluates_outside_the_bounds(compile, vmap_method):
     assert runs.solutions.success.all() and seen and all(1 <= x <= 5 for x in seen)
 
 
+@pytest.mark.slow
 def test_runs_that_need_recovery_beside_those_that_do_not(compile):
     """From a saddle point, with no feasible point, and from NaN."""
     starts = np.array([[1.0, 1], [1, -0.5], [1, 2], [np.nan, 0]])
@@ -91,6 +93,7 @@ def test_runs_that_need_recovery_beside_those_that_do_not(compile):
     assert_allclose(found.fun[:2], [-1, -4], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_starts_that_meet_a_kink_are_solved_again(compile):
     def f(x):  # another program for each way, so that neither knows of the kink yet
         return jnp.sum(jnp.abs(x - 1)) + jnp.sum(x**2) ** len(compile) / 1e9
@@ -100,6 +103,7 @@ def test_the_starts_that_meet_a_kink_are_solved_again(compile):
     assert_allclose(found.x, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_jaxs_check_for_nan_does_not_stop_a_sound_solve(compile):
     with jax.debug_nans(True):
         f = lambda x: jnp.sum(jnp.cosh(x - 1) + jnp.cosh(1 - x))

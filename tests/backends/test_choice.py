@@ -30,6 +30,7 @@ def test_on_the_host_xla_compiles_the_values_and_the_derivatives_alone():
     assert solution.success and solution.stats.compile == "functions" and len(compiled) == 2
 
 
+@pytest.mark.slow
 def test_xlas_kernel_takes_derivatives_at_one_site():
     def solve(x):
         return al.minimize(lambda x: jnp.sum(jax.lax.erf(x) + x**2), x, compile="xla").x

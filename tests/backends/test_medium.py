@@ -116,6 +116,7 @@ def test_an_indefinite_or_singular_system_or_a_nan_ends_in_a_status(dtype):
         assert (found.status, found.stats.backend) == (status, "native"), args
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_steps_as_the_trajectory_fades(dtype):
     """Units that followed the states, which fall from 1 to nearly 0, would take hundreds."""
 
@@ -149,6 +150,7 @@ def test_a_warm_start_saves_steps_as_the_trajectory_fades(dtype):
     assert moved.mean() < plain.mean() < 0.75 * cold.mean()
 
 
+@pytest.mark.slow
 def test_a_long_batch_compiles_by_default():
     problem, _ = regulator(30)
     solve = partial(al.sweep, **problem)

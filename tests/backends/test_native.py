@@ -39,6 +39,7 @@ def test_a_small_solve_is_native_under_every_transformation(dtype):
 @pytest.mark.parametrize(
     ("compile", "backend"), [("functions", "host"), ("all", "native"), ("xla", "xla")]
 )
+@pytest.mark.slow
 def test_the_back_end_is_reported_and_saved(compile, backend, tmp_path):
     f = lambda x: jnp.sum(jnp.tanh(x - 2) ** 2 + (x - 2) ** 2)
     solve = lambda start: al.minimize(f, start, compile=compile)
@@ -115,6 +116,7 @@ def test_zero_times_nan_in_the_users_function_stays_nan(compile, dtype):
     assert stuck.status == al.Status.NOT_FINITE
 
 
+@pytest.mark.slow
 def test_a_long_solve_is_handed_over_to_native_code(monkeypatch):
     f = lambda x: hs71(x) + jnp.sum(x**5) / 1e12
     alone = al.minimize(f, HS71_START, **HS71, compile="functions")

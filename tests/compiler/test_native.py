@@ -178,12 +178,14 @@ LONG_CASES = {
 
 
 @pytest.mark.parametrize("name", LONG_CASES)
+@pytest.mark.slow
 def test_loops_over_long_axes_agree_with_xla(name, dtype):
     random = np.random.default_rng(0)
     rows = [random.normal(size=(LANES, *shape)).astype(dtype) for shape in [(21, 10), (21,)]]
     assert_agrees_with_xla(LONG_CASES[name], rows, has_loops=True)
 
 
+@pytest.mark.slow
 def test_the_code_does_not_grow_with_the_arrays():
     for size in (40, 4000):
         a, v = np.ones((size, 6)), np.ones(size)

@@ -36,7 +36,7 @@ def drawn(seed):
     )
 
 
-@pytest.fixture(params=SEEDS)
+@pytest.fixture(params=[pytest.param(k, marks=[pytest.mark.slow] * (k >= PARTS)) for k in SEEDS])
 def program(request):
     with jax.enable_x64(request.param % 3 > 0), np.errstate(all="ignore"):
         yield drawn(request.param)

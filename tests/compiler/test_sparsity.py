@@ -119,6 +119,7 @@ def test_the_pattern_lacks_nothing(name):
 
 
 @pytest.mark.parametrize("name", [name for name in EXACT | SAFE if name != "BCSR"])
+@pytest.mark.slow
 def test_nor_does_the_hessians(name):
     slope = with_slope((EXACT | SAFE)[name])
     marks, entries = found(slope), seen(slope)

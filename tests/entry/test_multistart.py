@@ -54,6 +54,7 @@ def test_with_no_success_the_best_is_the_least_infeasible():
 
 
 @pytest.mark.parametrize("compile", ["functions", "all"])
+@pytest.mark.slow
 def test_lanes_agree_with_single_solves(compile):
     starts = np.random.default_rng(1).uniform(1, 5, (1500, 4))  # enough for the tuned kernel
     runs = al.multistart(hs71, starts, **HS71, compile=compile)

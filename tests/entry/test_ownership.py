@@ -19,6 +19,7 @@ def aligned(size, dtype):
 
 
 @BOTH
+@pytest.mark.slow
 def test_buffers_that_are_written_to_after_the_call(compile, dtype):
     data, start, lower = (aligned(size, dtype) for size in (4096, 16, 16))
     f, found = lambda x, data: jnp.sum(jnp.cosh(x - jnp.mean(data))), []

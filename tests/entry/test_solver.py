@@ -130,6 +130,7 @@ def test_a_state_passes_into_and_out_of_jit():
     assert_allclose(solver.solution(to_the_end(solver, state)).x, -2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_solve_and_a_loop_of_warm_starts(dtype):
     solver = on_a_disc()
 

@@ -49,6 +49,7 @@ def test_one_line_search_lands_on_the_vertex_of_a_parabola():
     [optax.adam(1e-2), optax.sgd(1e-2, momentum=0.9), optax.lbfgs()],
     ids=["adam", "sgd", "lbfgs"],
 )
+@pytest.mark.slow
 def test_any_optax_optimiser_serves(inner):
     solution = al.minimize(
         EXAMPLE_32.f,

@@ -51,6 +51,7 @@ def test_a_dense_row_with_its_derivative(options, path):
     assert_allclose(slope, -1 / np.count_nonzero(expected), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_dense_hessian_goes_matrix_free():
     problem = deblur(4000)
     solution = al.minimize(problem.f, problem.x0, **problem.options())

@@ -136,6 +136,7 @@ def test_a_change_in_the_function_itself_is_seen():
     assert_allclose(found, [1, 2, 3, 4, -4], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_change_is_seen_by_a_kernel_a_batch_and_a_derivative():
     def answer(target, model=Model(), **options):  # noqa: B008
         model.target = target
@@ -178,6 +179,7 @@ def test_a_new_lambda_with_other_numbers_compiles_nothing(compile):
     assert not compiled
 
 
+@pytest.mark.slow
 def test_functions_that_differ_only_in_an_index_or_a_derivative_rule_are_told_apart():
     for index in np.array([[0, 1], [1, 0]]):
         found = al.minimize(lambda x, i=index: to(np.array([1.0, 2]), x[i]), np.zeros(2))
@@ -194,6 +196,7 @@ def test_functions_that_differ_only_in_an_index_or_a_derivative_rule_are_told_ap
 
 
 @pytest.mark.parametrize("function", [jnp.exp, jax.nn.softplus, jax.nn.relu])
+@pytest.mark.slow
 def test_a_rule_put_on_a_function_of_jaxs_is_the_users(function, dtype):
     for slope in (2.0, 3.0):
         own = jax.custom_jvp(function)

@@ -34,6 +34,7 @@ def damaged(whole, random):
     ][random.integers(5)]
 
 
+@pytest.mark.slow
 def test_seeded_damage(solution, path):
     al.save(path, solution)
     whole, random, refused = path.read_bytes(), np.random.default_rng(0), 0

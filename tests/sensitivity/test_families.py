@@ -98,6 +98,7 @@ def test_a_derivative_is_right_away_from_a_kink_and_never_wrong(family, n, dtype
     assert np.all(error[np.asarray(success) & (from_kink > 10 * close)] <= close)
 
 
+@pytest.mark.slow
 def test_an_answer_at_which_autodiff_of_a_squared_norm_gives_nan(dtype):
     def nearest(t):
         f = lambda x: jnp.linalg.norm(x - t) ** 2

@@ -110,6 +110,7 @@ def test_a_qp_layer_against_qpax():
     assert_trees_close(gradient(ours), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_weakly_active_constraint_gives_a_one_sided_derivative():
     slope = jax.jit(jax.grad(lambda t: project_on_ball(jnp.array([t, 0.0]), 1.0).x[0]))(1.0)
     assert min(abs(slope), abs(slope - 1)) < 1e-3
@@ -134,6 +135,7 @@ def test_a_failed_solve_gives_nan_unless_it_is_masked():
     assert np.isnan(forward[1]) and np.isclose(forward[0], 0.6)
 
 
+@pytest.mark.slow
 def test_through_the_best_of_a_multistart():
     def best(tilt):
         starts = jnp.array([0.9, jnp.nan, -1.2])
@@ -144,6 +146,7 @@ def test_through_the_best_of_a_multistart():
     assert_allclose(slope, -1 / (12 * x**2 - 4), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_through_a_sweep():
     def total(radii):
         found = al.sweep(

@@ -95,6 +95,7 @@ REPORTED = {
     "way",
     ["host", *(pytest.param(way, marks=pytest.mark.slow) for way in ("native", "host batch"))],
 )
+@pytest.mark.slow
 def test_a_problem_that_another_solver_got_wrong(name, way):
     f, start, rest, expected = REPORTED[name]
     solution, _ = solve_from(way, f, [start] * 2, **rest)
@@ -129,6 +130,7 @@ def test_unbounded_only_along_feasible_points():
 
 
 @pytest.mark.parametrize("f", [lambda x: 1 / jnp.log(x), lambda x: x**-0.01], ids=["log", "power"])
+@pytest.mark.slow
 def test_a_function_that_only_nears_its_floor_is_not_unbounded(f, dtype):
     solution = al.minimize(f, 3.0, bounds=(2, None))
     assert solution.status != Status.UNBOUNDED and 0 < solution.fun < f(1e3)
@@ -213,6 +215,7 @@ def test_traced_bounds_that_cross_are_no_success():
 
 
 @pytest.mark.parametrize("inner", [al.NewtonCG(), al.LBFGS(), al.PatternSearch()], ids=name_of)
+@pytest.mark.slow
 def test_a_bound_where_the_slope_vanishes_is_left(inner, dtype):
     """From the right, x⁴/4 - x³/3 is steep enough for a step to overshoot 1, and land on 0."""
     starts, method = np.linspace(1.5, 40, 30, dtype=dtype)[:, None], al.PHR(inner=inner)

@@ -51,6 +51,7 @@ def test_every_method(method):
     assert_allclose(solution.x, [0, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_without_second_derivatives_and_in_any_units(dtype):
     for unit in ([1.0, 1.0], [1e-4, 1e3], [1e4, 1e-3]):
         unit = jnp.array(unit)
@@ -59,6 +60,7 @@ def test_without_second_derivatives_and_in_any_units(dtype):
         assert_allclose(solution.x / unit, [0, 2], atol=3e-3 if dtype == np.float32 else 1e-6)
 
 
+@pytest.mark.slow
 def test_a_kink_in_an_equality_is_met_by_the_users_own_values(dtype):
     diamond = lambda x: jnp.sum(jnp.abs(x)) - 1
     f = lambda x: jnp.sum((x - jnp.array([3, 0.5, -0.2])) ** 2)
@@ -68,6 +70,7 @@ def test_a_kink_in_an_equality_is_met_by_the_users_own_values(dtype):
 
 
 @pytest.mark.parametrize("hessian", ["exact", "bfgs"])
+@pytest.mark.slow
 def test_a_kink_at_the_top_is_no_answer(hessian, dtype):
     """At the start the two sides tie, and JAX gives the mean of their slopes: zero."""
     solution = al.minimize(lambda x: jnp.minimum((x - 1) ** 2, (x + 1) ** 2), 0.0, hessian=hessian)
@@ -90,6 +93,7 @@ def test_a_jump_is_no_success():
     assert solution.status == al.Status.STALLED and solution.fun < 1e-4
 
 
+@pytest.mark.slow
 def test_a_guard_costs_no_step_and_no_compilation():
     def cost(guard):
         f = lambda x: jnp.sum(x - 3 * jnp.log(guard(x))) + jnp.hypot(*x)
@@ -100,6 +104,7 @@ def test_a_guard_costs_no_step_and_no_compilation():
     assert cost(lambda x: jnp.maximum(x, 1e-9)) == cost(lambda x: x)
 
 
+@pytest.mark.slow
 def test_under_jit_the_derivative_is_nan_on_a_kink_and_right_off_it():
     def answer(centre):
         solution = al.minimize(lambda x: jnp.abs(x) + (x - centre) ** 2 / 2, 2.0)

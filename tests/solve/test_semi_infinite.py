@@ -62,6 +62,7 @@ def test_a_narrow_peak_among_broad_ones_with_a_warm_start():
     assert again.success and again.stats.steps < solution.stats.steps / 2
 
 
+@pytest.mark.slow
 def test_several_constraints_of_several_components_in_three_dimensions():
     """The best constant to approximate t² on [0, 1], and the height of a dome."""
     band = al.SemiInfinite(lambda x, t: jnp.array([1.0, -1]) * (t**2 - x[0]) - x[1], 0, 1)

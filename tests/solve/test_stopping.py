@@ -49,6 +49,7 @@ def test_a_gradient_that_is_small_only_by_its_units_does_not_pass():
 
 
 @pytest.mark.parametrize("steepness", [1.0, 1e4, 1e9])
+@pytest.mark.slow
 def test_a_steep_row_does_not_make_a_slope_look_like_rounding(steepness, dtype):
     """Along x₀ = x₁ the minimum is at (1, 1), however the row is scaled."""
     tol = jnp.asarray(1e-8 if dtype == jnp.float64 else 1e-4, dtype)

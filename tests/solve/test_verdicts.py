@@ -20,6 +20,7 @@ def close(dtype):
     return 2e-3 if dtype == np.float32 else 1e-6
 
 
+@pytest.mark.slow
 def test_a_steep_argument_far_from_its_kink_does_not_move_the_answer(dtype):
     worst = lambda x, steep: jnp.max(jnp.stack([x[0] - 1, x[1] - 1, steep * (x.sum() - 10)]))
     for steep in (1.0, 1e4, 1e7):
@@ -38,6 +39,7 @@ def test_a_kink_has_the_width_of_where_the_solve_ends(dtype):
 @pytest.mark.parametrize(
     "relu", [jax.nn.relu, lambda a: jnp.where(a > 0, a, 0)], ids=["relu", "where"]
 )
+@pytest.mark.slow
 def test_a_fit_leaves_the_foot_of_a_relu_in_any_units(relu, dtype):
     f = lambda w, seen: jnp.mean((relu(DESIGN @ w) - seen) ** 2)
     for unit in (1, 1e3, 1e5):
@@ -55,6 +57,7 @@ def test_a_constant_in_f_does_not_make_a_peak_a_minimum(hessian, dtype):
         assert_allclose(np.abs(found.x), 0.5, atol=close(dtype))
 
 
+@pytest.mark.slow
 def test_a_ridge_does_not_press_a_point_against_a_bound(dtype):
     """The second generator's table ends at its bound. There it is dearer than the first one."""
     power, costs = np.array([0.0, 100, 200]), np.array([[0.0, 1000, 3500], [0, 1000, 4100]])
@@ -66,6 +69,7 @@ def test_a_ridge_does_not_press_a_point_against_a_bound(dtype):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_the_foot_of_a_hidden_kink_that_leads_downhill_is_left(way):
     hidden = jax.custom_jvp(lambda a: jnp.maximum(a, 0))
     hidden.defjvp(lambda a, change: (hidden(*a), (a[0] > 0) * change[0]))
@@ -87,6 +91,7 @@ def test_a_kink_that_cannot_be_rounded_off_is_named_and_the_best_point_kept(dtyp
 
 
 @pytest.mark.parametrize("algebra", ["dense", "sparse", "matrix_free"])
+@pytest.mark.slow
 def test_a_saddle_point_where_a_slack_row_has_no_hessian(algebra, dtype):
     ball = lambda x: jnp.sum(jnp.abs(x) ** 1.5) - 1
     found = al.minimize(lambda x: x[0] * x[1], jnp.zeros(2), ineq=ball, linear_algebra=algebra)
