@@ -20,8 +20,10 @@ from .._compiler.core.interface import Unsuited
 from .._compiler.native.function import Form, NativeFunction, multiplies_by_zero
 from .._compiler.native.graph import TooLarge
 from .._compiler.sparsity.sets import TooDense
-from .._linalg.choice import ALWAYS_DENSE, DENSE_IF_COMPILED, MOST_SPARSE_ENTRIES
+from .._linalg.choice import ALWAYS_DENSE, DENSE_IF_COMPILED
+from .._linalg.dense import Dense
 from .._linalg.interface import Algebra
+from .._linalg.native_dense import full_ldl
 from .._linalg.native_sparse import NativeSparse
 from .._linalg.sparse import Sparse
 from .._problem.box import Box
@@ -38,6 +40,9 @@ from .slices import Slice, take_slice
 MOST_VARIABLES = 3000  # beyond these, the arithmetic outweighs the calls that native code saves
 # The most operations to write out, for one solve and for a batch. Each takes 0.1 ms to compile.
 MOST_OPERATIONS = {False: 60_000, True: 120_000}
+# Loops are about as fast on arrays of this mean size. So those are written out only as far as that
+# compiles as soon.
+LONG_ARRAY, AS_SOON_AS_LOOPS = 16, 20_000
 ROOM = 2  # the factor by which code may exceed that, since the count is only an estimate
 # About how many there are for each variable or row, and for each one in the user's functions.
 PER_UNKNOWN, PER_OWN_OPERATION = 800, 20
@@ -70,8 +75,9 @@ def written_operations(algorithm: Algorithm, is_batch: bool) -> int | None:
     functions, n = algorithm.functions, algorithm.functions.x_layout.size
     count = PER_UNKNOWN * (n + nodes.row_count(functions)) + PER_OWN_OPERATION * functions.work
     count += n * min(n, DENSE_IF_COMPILED) ** 2
-    is_tiny = algorithm.options.algebra.name == "dense" and count <= MOST_OPERATIONS[is_batch]
-    return count if is_tiny else None
+    has_long_arrays = functions.work > LONG_ARRAY * functions.operation_count
+    most = AS_SOON_AS_LOOPS if has_long_arrays else MOST_OPERATIONS[is_batch]
+    return count if algorithm.options.algebra.name == "dense" and count <= most else None
 
 
 def compiled(
@@ -119,8 +125,9 @@ def _made(
         return algorithm.context(inputs).problem.values(x), algorithm.functions.aux(x, inputs.data)
 
     algebra = with_loops(algorithm, example) if form.has_loops else algorithm.options.algebra
-    drops_zeros = not multiplies_by_zero(values, (example,), form)
-    return NativeFunction(partial(function, algebra), given, form, drops_zeros)
+    probe = partial(multiplies_by_zero, values, (example,), form)
+    needs_zeros = algorithm.kept((multiplies_by_zero, form), probe, weight=0)
+    return NativeFunction(partial(function, algebra), given, form, not needs_zeros)
 
 
 def with_loops(algorithm: Algorithm, example: Inputs) -> Algebra:
@@ -137,15 +144,15 @@ def _sparse_if_it_pays(algorithm: Algorithm, shapes: Inputs) -> Algebra:
     functions, algebra = algorithm.functions, algorithm.options.algebra
     if isinstance(algebra, Sparse):
         return NativeSparse(algebra.sparsity)
-    is_small = functions.x_layout.size <= DENSE_IF_COMPILED
-    if algebra.name != "dense" or is_small or shapes.guess.model is not None:
+    if algebra.name != "dense":
         return algebra
-    limits: Any = np.zeros(shapes.limits.shape, functions.dtype)
-    problem = Problem(functions, shapes.data, Box(limits))
-    try:
-        return NativeSparse(Sparsity(problem, algorithm.options.second_order, MOST_SPARSE_ENTRIES))
-    except TooDense:
-        return algebra
+    n, m = functions.x_layout.size, nodes.row_count(functions)
+    if n > DENSE_IF_COMPILED and shapes.guess.model is None:
+        limits: Any = np.zeros(shapes.limits.shape, functions.dtype)
+        problem = Problem(functions, shapes.data, Box(limits))
+        with suppress(TooDense):
+            return NativeSparse(Sparsity(problem, algorithm.options.second_order, n * (n + m) / 2))
+    return Dense(full_ldl)
 
 
 def advance_of(algorithm: Algorithm, example: Inputs, is_batch: bool) -> NativeFunction:

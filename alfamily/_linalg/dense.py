@@ -1,7 +1,7 @@
 """Dense derivatives, and one n-by-n Cholesky factorisation whatever the number of rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -13,10 +13,20 @@ from .._problem.problem import Point, Problem
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .quasi_newton import FullModel, Model
 
+Factorise = Callable[[Array], Callable[[Array], tuple[Array, Array]]]
+"""For a matrix, a function that gives a solution, and whether the matrix is positive definite."""
+
+
+def cholesky(matrix: Array) -> Callable[[Array], tuple[Array, Array]]:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    is_definite = jnp.isfinite(factor[-1, -1])
+    return lambda rhs: (jax.scipy.linalg.cho_solve((factor, True), rhs), is_definite)
+
 
 @dataclass(frozen=True)
 class Dense(Algebra):
     name = "dense"
+    factorise: Factorise = cholesky
 
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
         """The functions run once: every derivative comes from one linearisation."""
@@ -29,7 +39,8 @@ class Dense(Algebra):
 
         if second_order:
             hessian, ((objective, rows), linear) = jax.jacfwd(slope, has_aux=True)(x)
-            hessian = lax.optimization_barrier(hessian)  # or XLA sums it anew for each use below
+            # It is symmetric, so each product may stay the row that it is in memory.
+            hessian = lax.optimization_barrier(hessian.T)  # or XLA sums it anew for each use below
         else:
             (objective, rows), linear = jax.linearize(problem.values, x)
             hessian = jnp.zeros((n, n), x.dtype)
@@ -42,7 +53,7 @@ class Dense(Algebra):
         fixed = problem.box.fixed
         gradient, jacobian = where_defined(fixed, gradient), where_defined(fixed[None], jacobian)
         return DenseDerivatives(
-            objective, rows, gradient, jacobian, finite_or_zero(hessian), all_finite(hessian)
+            objective, rows, gradient, jacobian, finite_or_zero(hessian), all_finite(hessian), self
         )
 
     def blank_model(self, n: int, dtype: Any) -> Model:
@@ -58,6 +69,7 @@ class DenseDerivatives(Derivatives):
     jacobian: Array
     hessian: Array
     is_finite: Array
+    algebra: Dense = field(default=Dense(), metadata={"static": True})
 
     def has_finite_hessian(self) -> Array:
         return self.is_finite
@@ -84,26 +96,16 @@ class DenseDerivatives(Derivatives):
         return replace(self, hessian=model.matrix)
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
-        matrix = (self.jacobian.T * weights[None]) @ self.jacobian
+        matrix = self.jacobian.T @ (weights[:, None] * self.jacobian)
         if hessian:
             matrix += self.hessian
         # Raising the diagonal by its own rounding error keeps a semidefinite matrix factorable.
         on_diagonal = jnp.eye(diagonal.size, dtype=bool)
         raised = (matrix + diagonal[None]) * (1 + 4 * epsilon(diagonal))
-        solve_condensed, definite = cholesky(jnp.where(on_diagonal, raised, matrix))
+        solve_condensed = self.algebra.factorise(jnp.where(on_diagonal, raised, matrix))
 
         def solve(a: Array, b: Array, accuracy: Array | float = 0, **_: bool) -> NewtonStep:
-            dx = -solve_condensed(a + self.vjp(weights * b))
+            dx, definite = solve_condensed(-(a + self.vjp(weights * b)))
             return NewtonStep(dx, weights * (self.jvp(dx) + b), definite)
 
         return solve
-
-
-def cholesky(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
-    """A function that solves with `matrix`, and whether the matrix is positive definite."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-    def solve(rhs: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((factor, True), rhs)
-
-    return solve, jnp.isfinite(factor[-1, -1])

@@ -131,11 +131,11 @@ class _LowRank:
         identity = jnp.eye(len(rows), dtype=base.dtype)
         # The extra on the diagonal outweighs rounding, so that the inverse stays positive definite.
         capacitance = capacitance * (1 + 100 * epsilon(base) * identity) + identity
-        self._solve_small = cholesky(capacitance)[0] if len(rows) else lambda rhs: rhs
+        self._solve_small = cholesky(capacitance) if len(rows) else lambda rhs: (rhs,)
 
     def meet(self, errors: Array) -> tuple[Array, Array]:
         """The v that minimises `vᵀdiag(base)v + |Rv + errors|²_W`, and `W(Rv + errors)`."""
-        force = self._roots * self._solve_small(self._roots * errors)
+        force = self._roots * self._solve_small(self._roots * errors)[0]
         return -self._inverse * _combine(self._rows, force), force
 
     def solve(self, rhs: Array) -> Array:

@@ -1,5 +1,6 @@
 """The contract between a method and the solve that runs it."""
 
+import math
 from abc import abstractmethod
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -37,7 +38,9 @@ class Targets(NamedTuple):
     least_product: Array
     """The least of those, and of their like for the bounds."""
     are_met: Array
-    """If so the step will be thrown away, and a costly one may be cut short."""
+    """If so the step may be thrown away, and a costly one may be cut short."""
+    accuracy: Array | float = math.inf
+    """For each variable, an error that is not worth a further step."""
     is_exact_enough: Array | bool = True
     """False if many small violations add up to an error in f that further steps should remove."""
     feasibility_only: Array | bool = False
@@ -52,6 +55,8 @@ class Report(NamedTuple):
     stalled: Array
     """True if further calls cannot help."""
     counts: Counts
+    is_accurate: Array | bool = True
+    """False if the method would go on from a point that passes the stopping test."""
 
 
 class MethodState(Protocol):

@@ -33,7 +33,7 @@ def assemble(
     counters = state.attempt.counters
     success = outcome.status == Status.CONVERGED
     problem, outcome = nodes.reduced_to_peaks(context.problem, outcome)
-    forces = jnp.stack([outcome.bound_force, -outcome.bound_force])
+    forces = problem.box.inward * outcome.bound_force[None]
     z = jnp.where(forces > 0, forces, 0)
     answer = Answer(outcome.point.x, outcome.point.y, z, outcome.fun, outcome.rows)
     if run is not None:
@@ -52,6 +52,7 @@ def assemble(
         t = functions.t_of(which, inputs.data, unit.reshape(shape + unit.shape[1:]))
         return ActiveSet(jax.lax.stop_gradient(t), answer.y[rows].reshape((*shape, -1)))
 
+    on_bounds = [jnp.zeros_like(answer.x)] * 2 if problem.box.is_open else answer.z
     shaped = functions.x_layout.unflatten
     history = counters.history
     if history is not None and history.x is not None:
@@ -62,7 +63,7 @@ def assemble(
         fun=answer.fun,
         status=outcome.status,
         success=success,
-        multipliers=Multipliers(*by_constraint(answer.y), *map(shaped, answer.z)),
+        multipliers=Multipliers(*by_constraint(answer.y), *map(shaped, on_bounds)),
         residuals=outcome.residuals,
         constraints=Constraints(*by_constraint(answer.rows)),
         stats=Stats(

@@ -1,9 +1,9 @@
 """Decide which inequalities and bounds are active at an answer, and check the decision.
 
-An answer meets the stopping test and no more, so near a kink neither a multiplier nor a slack is
-zero, and which is the smaller depends on the units. Newton's method does not. It takes the
-conditions of one active set to rounding, and the set is right if every multiplier and slack then
-has its proper sign. Otherwise those with the wrong sign change sides.
+An answer is only as exact as its tolerance, so near a kink it may have a constraint on the wrong
+side. Newton's method takes the conditions of one active set to rounding, whatever the units, and
+the set is right if every multiplier and slack then has its proper sign. Otherwise those with the
+wrong sign change sides.
 """
 
 from functools import partial
@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.interface import Derivatives, NewtonSolver, barrier_weight, holding
+from .._linalg.interface import Derivatives
 from .._problem.arrays import all_finite, epsilon, joined, largest, scalar, select, when
 from .._problem.loops import while_loop
 from .._problem.problem import Point, Problem
 from .ground import Active, Differentiate, Ground, conditions
-from .kkt import System, Units
+from .kkt import System
 
 MOST_ROUNDS = 30  # a guard against cycling among active sets
 MOST_NEWTON_STEPS = 8  # on one set; slower than that, the minimum is degenerate
@@ -86,22 +86,11 @@ def _settle(differentiate: Differentiate, problem: Problem, answer: Ground) -> G
 
 
 def _guess(problem: Problem, here: Derivatives, point: Point, force: Array) -> Active:
-    """Tapia's indicator: Newton's step on `multiplier·slack = 0` removes one of the two."""
-    box, y = problem.box, point.y
-    units = Units.balancing(here, ~box.fixed, (y != 0) | ~problem.is_ineq)
-    to_bound, most = box.distance_to_bound(point.x, -force), units.row_weights
-    diagonal = holding(
-        box.fixed, barrier_weight(force, to_bound, 1 / (epsilon(y) * units.variables) ** 2)
-    )
-    weights = jnp.where(problem.is_ineq, barrier_weight(y, -here.rows, most), most)
-
-    def step(solve: NewtonSolver) -> tuple[Array, Array]:
-        return solve(here.gradient + here.vjp(y), here.rows, epsilon(y) ** 0.35)[:2]
-
-    dx, dy = units.with_factor(here, diagonal, weights, epsilon(y) ** 0.5, step, (point.x, y))
-    side = jnp.where(force > 0, 1, -1).astype(y.dtype)
-    is_held = box.fixed | ((force != 0) & ((-side * dx > to_bound / 2) | (to_bound == 0)))
-    return Active(jnp.where(is_held, side, 0), (y + dy > y / 2) | ~problem.is_ineq)
+    """A constraint is active if its multiplier exceeds its slack. Most answers have a zero one."""
+    box = problem.box
+    is_held = box.fixed | (jnp.abs(force) > box.distance_to_bound(point.x, -force))
+    sides = jnp.where(is_held, jnp.where(force > 0, 1, -1), 0).astype(force.dtype)
+    return Active(sides, (point.y + here.rows > 0) | ~problem.is_ineq)
 
 
 def _newton(

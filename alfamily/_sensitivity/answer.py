@@ -13,7 +13,7 @@ class Answer(NamedTuple):
     x: Array
     y: Array
     z: Array
-    """The multipliers of the lower bounds, and of the upper."""
+    """The bounds' multipliers, shaped like the box's limits."""
     fun: Array
     rows: Array
 
@@ -21,8 +21,9 @@ class Answer(NamedTuple):
 def as_ground(answer: Answer, problem: Problem, scale: Scale) -> Ground:
     """Only what is active at any point counts as active here."""
     point, box = scale.from_user(Point(answer.x, answer.y)), problem.box
-    z = answer.z[: len(box.limits)] * (scale.objective * scale.variables)[None]
-    sides = jnp.where(box.fixed, jnp.where(answer.z[0] > 0, 1, -1), 0).astype(answer.x.dtype)
+    z = answer.z * (scale.objective * scale.variables)[None]
+    is_lower = jnp.sum(box.inward * z, axis=0) > 0
+    sides = jnp.where(box.fixed, jnp.where(is_lower, 1, -1), 0).astype(z.dtype)
     return Ground(point, z, Active(sides, jnp.asarray(~problem.is_ineq)), jnp.asarray(False))
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives
-from .._methods.primal_dual import schedule
-from .._methods.primal_dual.equations import Subproblem, Variables, padded
+from .._methods.primal_dual import equations, schedule
+from .._methods.primal_dual.equations import Subproblem, Variables, padded, positive_root
 from .._methods.primal_dual.method import PrimalDualState, newton_step
 from .._problem.arrays import epsilon, joined, largest, select
 from .._problem.loops import while_loop
@@ -46,7 +46,9 @@ def centre(
     def iterate(now: _Iteration) -> _Iteration:
         old, at, sub = now.state, now.state.at, now.state.subproblem
         here = differentiate(problem, old.point)
-        new, _, (step, is_definite, _) = newton_step(problem, old, here)
+        delta = old.inertia.diagonal(here.hessian_row_norms())
+        system = equations.system(problem, sub, at, here, delta)
+        new, _, (step, is_definite, _) = newton_step(problem, old, here, system)
         change = jnp.where(is_definite, _relative_change(problem, at, step), jnp.inf)
 
         is_newtons = (sub.sigma <= least_sigma) & (old.inertia.delta <= epsilon(weight))
@@ -61,7 +63,7 @@ def centre(
 
     at = _first_variables(problem, answer, rows, weight)
     sigma = jnp.maximum(FIRST_SIGMA / jnp.maximum(1, weight), least_sigma)
-    first = PrimalDualState.first(at, Subproblem(at.y, sigma, weight, linear_damping=0), None)
+    first = PrimalDualState.first(at, Subproblem(at.y, sigma, weight, linear_damping=0))
     state, _, is_centred = while_loop(
         lambda now: ok & ~now.is_centred & (now.taken < MOST_ITERATIONS),
         iterate,
@@ -75,13 +77,9 @@ def centre(
 def _first_variables(problem: Problem, answer: Ground, rows: Array, weight: Array) -> Variables:
     """Each multiplier and its slack keep their difference, and get the weight as their product."""
     box, n_ineq, x, y = problem.box, problem.n_ineq, answer.point.x, answer.point.y
-
-    def central_slack(difference: Array) -> Array:
-        larger = (jnp.hypot(difference, 2 * jnp.sqrt(weight)) + jnp.abs(difference)) / 2
-        return jnp.where(difference > 0, weight / larger, larger)
-
-    slack = central_slack((y + rows)[:n_ineq])
-    gaps = jnp.minimum(central_slack(answer.z - box.gaps(x)), (box.upper - box.lower)[None] / 2)
+    slack = positive_root((y + rows)[:n_ineq], weight)
+    gaps = positive_root(answer.z - box.gaps(x), weight)
+    gaps = jnp.minimum(gaps, (box.upper - box.lower)[None] / 2)
     inner = replace(box, limits=box.limits + jnp.where(box.finite, box.inward * gaps, 0))
     z = jnp.where(box.finite, weight / gaps, 0)
     return Variables(box.clip_strictly(inner.clip(x)), slack, joined(weight / slack, y[n_ineq:]), z)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._linalg.interface import where_defined
-from .._problem.problem import Point
+from .._problem.box import Box
 from . import kkt
 from .answer import Answer
-from .ground import Active, Barrier
+from .ground import Barrier, Ground
 
 
 class Linearised(NamedTuple):
@@ -29,16 +29,12 @@ class Linearised(NamedTuple):
 
 
 def change_in_answer(
-    linear: Linearised, point: Point, active: Active, barrier: Barrier | None, solve: Callable
+    linear: Linearised, box: Box, ground: Ground, barrier: Barrier | None, solve: Callable
 ) -> Answer:
     """Each variable first moves with the bound that holds it, or that presses harder on it."""
-    slope, by_point, by_data, d_limits = linear
-    inward = jnp.array([[1], [-1]], slope.dtype)
-    is_held = inward * active.sides[None] > 0
-    moved = d_limits if len(d_limits) else jnp.zeros(is_held.shape, slope.dtype)
-    stiffness = jnp.zeros(is_held.shape, slope.dtype)
-    if barrier is not None and len(d_limits):
-        stiffness = barrier.stiffness
+    (slope, by_point, by_data, moved), (point, _, active, _) = linear, ground
+    is_held = box.inward * active.sides[None] > 0
+    stiffness = jnp.zeros_like(moved) if barrier is None else barrier.stiffness
     follows = is_held | (stiffness > stiffness[::-1])
     with_bounds = jnp.sum(jnp.where(follows, moved, 0), axis=0)
     lag = jnp.where(stiffness > 0, with_bounds[None] - moved, 0)
@@ -53,7 +49,7 @@ def change_in_answer(
     dx, dy = active.parts(-found)
     d_slope, d_rows, along_the_path = total(dx, dy)
     pull = jnp.where(stiffness > 0, stiffness * (dx[None] + lag), 0)
-    dz = inward * (jnp.where(is_held, d_slope[None], 0) - pull)
+    dz = box.inward * (jnp.where(is_held, d_slope[None], 0) - pull)
 
     # Without a barrier, the envelope theorem gives that of f even where dx is not known.
     d_fun = by_data[2] + jnp.sum(point.y * by_data[1])

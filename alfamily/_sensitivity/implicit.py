@@ -60,23 +60,11 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     varied, fixed = eqx.partition(data, perturbed)
     given = (tangents[0], jnp.zeros_like(limits) if tangents[1] is None else tangents[1])
 
-    problem, run, ok = solved.problem.scaled(scale), _run_for(solved), solved.converged
     weight = jnp.zeros_like(answer.fun) if relax is None else relax.weight * scale.objective
-    own = as_ground(answer, problem, scale)
-    ground = start = lax.stop_gradient(own)
-    if relax is not None:
-        rows = answer.rows * scale.rows
-        ground = run(centre, ground, problem, ground, rows, weight, ok & (weight > 0))
-        ok &= ground.is_found | (weight == 0)
-
-    data_for: Callable = lambda varied: eqx.combine(varied, fixed)  # noqa: E731
-    if not problem.functions.has_second:
-        at = scale.to_user(ground.point)
-        lengths = jnp.maximum(jnp.abs(at.x), scale.variables)
-        model, data_for, is_trusted = quadratic_model(solved.problem, varied, fixed, at, lengths)
-        problem, run, ok = model.scaled(scale), in_plain_jax(Dense()), ok & is_trusted
-    if relax is None or relax.may_be_zero:
-        ground = run(settle, ground, problem, ground, ok & (weight == 0))
+    own = as_ground(answer, solved.problem.scaled(scale), scale)
+    start = lax.stop_gradient(own)
+    found = _find_ground(solved, start, answer.rows * scale.rows, weight, varied, fixed)
+    ground, ok, problem, run, data_for = found
 
     # These have the ground's values, and the answer's derivatives.
     point, z = jax.tree.map(lambda new, a, old: new + (a - old), ground[:2], own[:2], start[:2])
@@ -100,10 +88,43 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
         (slope, *_), by_point = jax.linearize(lambda x, y: at_data(x, y, varied), point.x, point.y)
         _, by_data = jax.jvp(partial(at_data, point.x, point.y), (varied,), (d_data,))
         linear = Linearised(slope, by_point, by_data, d_limits / scale.variables[None])
-        found = change_in_answer(linear, point, ground.active, barrier, lambda b: solve(b)[0])
-        return in_user_units(found, scale)
+        at = ground._replace(point=point)
+        scaled = change_in_answer(linear, problem.box, at, barrier, lambda b: solve(b)[0])
+        return in_user_units(scaled, scale)
 
     return answer, _where_known(is_known, ok, change, given)
+
+
+class _Found(NamedTuple):
+    ground: Ground
+    ok: Array
+    """Whether the answer has any derivative."""
+    problem: Problem
+    """The scaled problem, or a quadratic model of one that has no second derivatives."""
+    run: Run
+    data_for: Callable
+    """That problem's data, from the part of the user's that is varied."""
+
+
+def _find_ground(
+    solved: Solved, start: Ground, rows: Array, weight: Array, varied: Any, fixed: Any
+) -> _Found:
+    scale, relax, ground, ok = solved.scale, solved.relax, start, solved.converged
+    problem, run = solved.problem.scaled(scale), _run_for(solved)
+    if relax is not None:
+        ground = run(centre, ground, problem, ground, rows, weight, ok & (weight > 0))
+        ok &= ground.is_found | (weight == 0)
+
+    data_for: Callable = lambda varied: eqx.combine(varied, fixed)  # noqa: E731
+    if not problem.functions.has_second:
+        at = scale.to_user(ground.point)
+        lengths = jnp.maximum(jnp.abs(at.x), scale.variables)
+        model, data_for, is_trusted = quadratic_model(solved.problem, varied, fixed, at, lengths)
+        problem, run, ok = model.scaled(scale), in_plain_jax(Dense()), ok & is_trusted
+
+    if relax is None or relax.may_be_zero:
+        ground = run(settle, ground, problem, ground, ok & (weight == 0))
+    return _Found(ground, ok, problem, run, data_for)
 
 
 def _run_for(solved: Solved) -> Run:

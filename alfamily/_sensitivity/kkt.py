@@ -9,13 +9,13 @@ with K are exact, and the residual that is left tells whether the system had a s
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.interface import Derivatives, NewtonSolver, holding
+from .._linalg.interface import Derivatives, holding
 from .._linalg.krylov import Operator, minimal_residual
 from .._problem.arrays import by_precision, epsilon, joined, largest, scalar, scattered, when
 from .._problem.loops import fori_loop, while_loop
@@ -35,7 +35,7 @@ class Units(NamedTuple):
     rows: Array
 
     @staticmethod
-    def balancing(here: Derivatives, free: Array, active: Array, diagonal: Any = 0) -> "Units":
+    def balancing(here: Derivatives, free: Array, active: Array, diagonal: Array) -> "Units":
         def measured(lengths: Array) -> tuple[Array, Array]:
             curvatures = jnp.maximum(here.hessian_sizes(lengths), diagonal * lengths)
             return lengths * curvatures, here.row_sizes(lengths)
@@ -50,32 +50,6 @@ class Units(NamedTuple):
         row_norms, row_sizes = measured(lengths)
         root = jnp.sqrt(_or_one(largest(row_norms)))
         return Units(_or_one(lengths) / root, root / _or_one(row_sizes))
-
-    @property
-    def row_weights(self) -> Array:
-        """Under these, a row acts as an equality."""
-        return by_precision(self.rows, **ROW_WEIGHT) * self.rows**2
-
-    def with_factor(
-        self,
-        here: Derivatives,
-        diagonal: Array,
-        weights: Array,
-        least_shift: float,
-        use: Callable[[NewtonSolver], tuple[Array, Array]],
-        like: tuple[Array, Array],
-    ) -> tuple[Array, Array]:
-        """`use(here.factor(...))`, with a shift on the diagonal that is raised until definite."""
-
-        def attempt(now: tuple) -> tuple:
-            shift, count, _, found = now
-            solve = here.factor(diagonal + shift / self.variables**2, weights)
-            will_do = solve(scattered(diagonal), jnp.zeros_like(weights), 0.1).definite
-            will_do |= count >= MOST_SHIFTS
-            return 30 * shift, count + 1, will_do, when(will_do, lambda _: use(solve), found)
-
-        first = scalar(least_shift, diagonal), jnp.int32(0), jnp.asarray(False), like
-        return while_loop(lambda now: ~now[2], attempt, first)[3]
 
 
 def matrix(change: Callable, active: Active, barrier: Barrier | None) -> Operator:
@@ -95,35 +69,47 @@ class System:
     def __init__(
         self, here: Derivatives, active: Active, barrier: Barrier | None, least_shift: float
     ) -> None:
-        diagonal, softness = jnp.zeros_like(here.gradient), 0
-        if barrier is None:
-            units = Units.balancing(here, active.free, active.rows)
-        else:
+        diagonal = curvatures = jnp.zeros_like(here.gradient)
+        softness = 0
+        if barrier is not None:
             # In a linear programme, only the forces of the rows show what curvature is large.
             diagonal, softness = barrier.diagonal, barrier.softness
-            sizes = diagonal + here.column_sizes(barrier.y)
-            units = Units.balancing(here, active.free, active.rows, sizes)
-        weights = jnp.where(active.rows, units.row_weights / (1 + softness * units.row_weights), 0)
+            curvatures = diagonal + here.column_sizes(barrier.y)
+        units = Units.balancing(here, active.free, active.rows, curvatures)
+        as_equality = by_precision(diagonal, **ROW_WEIGHT) * units.rows**2
+        self._weights = jnp.where(active.rows, as_equality / (1 + softness * as_equality), 0)
+        self._diagonal, self._least_shift = holding(~active.free, diagonal), least_shift
+        self._here, self._active, self._barrier = here, active, barrier
         self.units = units._replace(rows=units.rows / jnp.sqrt(1 + softness * units.rows**2))
-        self.factors, self._active, self._barrier = joined(*self.units), active, barrier
-        given = (here, holding(~active.free, diagonal), weights, least_shift)
-        self._with_factor = partial(units.with_factor, *given)
+        self.factors = joined(*self.units)
 
     def least_squares(self, change: Callable, b: Array, enough: Array) -> tuple[Array, Array]:
-        """A v with `K v` near b, and the residual. All are in the balanced units."""
-        factors, active = self.factors, self._active
+        """A v with `K v` near b, and the residual. All are in the balanced units.
+
+        The preconditioner has a shift on its diagonal, which is raised until it is definite.
+        """
+        factors, active, weights = self.factors, self._active, self._weights
         product = matrix(change, active, self._barrier)
 
-        def iterate(approximate: NewtonSolver) -> tuple[Array, Array]:
+        def with_shift(now: tuple) -> tuple:
+            shift, count, _, found = now
+            solve = self._here.factor(self._diagonal + shift / self.units.variables**2, weights)
+
             def precondition(r: Array) -> Array:
-                step = approximate(*active.parts(-r / factors), epsilon(b) ** 0.35)
+                step = solve(*active.parts(-r / factors), epsilon(b) ** 0.35)
                 return active.joined(step.dx, step.dy) / factors
 
-            return minimal_residual(
-                lambda v: factors * product(factors * v), precondition, b, enough
-            )
+            def iterate(_: tuple) -> tuple[Array, Array]:
+                return minimal_residual(
+                    lambda v: factors * product(factors * v), precondition, b, enough
+                )
 
-        return self._with_factor(iterate, (b, b))
+            will_do = solve(scattered(self._diagonal), jnp.zeros_like(weights), 0.1).definite
+            will_do |= count >= MOST_SHIFTS
+            return 30 * shift, count + 1, will_do, when(will_do, iterate, found)
+
+        first = scalar(self._least_shift, b), jnp.int32(0), jnp.asarray(False), (b, b)
+        return while_loop(lambda now: ~now[2], with_shift, first)[3]
 
 
 def solve_or_probe(
@@ -166,8 +152,9 @@ def _allowed_residual(v: Array) -> Array:
 
 
 def _typical(sizes: Array) -> Array:
-    """The median of those above zero. The largest may be so only by its variable's units."""
-    return _or_one(jnp.exp(jnp.nanmedian(jnp.where(sizes > 0, jnp.log(sizes), jnp.nan))))
+    """The geometric mean of those above zero. The largest may be so only by its units."""
+    count = jnp.sum((sizes > 0).astype(sizes.dtype))
+    return jnp.exp(jnp.sum(jnp.log(_or_one(sizes))) / _or_one(count))
 
 
 def _or_one(size: Array) -> Array:

@@ -29,7 +29,8 @@ AT = Variables(
     jnp.array([[0.2, 0.3], [0.1, 0.05]]),
 )
 HERE = Dense().differentiate(PROBLEM, Point(AT.x, AT.y), second_order=True)
-NEWTON = equations.newton(PROBLEM, SUB, AT, HERE, jnp.zeros(2))
+SYSTEM = equations.system(PROBLEM, SUB, AT, HERE, jnp.zeros(2))
+NEWTON = equations.newton(PROBLEM, SUB, AT, HERE, SYSTEM)
 
 
 def test_the_direction_is_newtons_on_the_stated_equations():

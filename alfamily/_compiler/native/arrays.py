@@ -35,6 +35,8 @@ class Array:
         self.nodes: Any = None
         self.has_strewn_zeros = False
         """Whether many of its `cells` are a zero's, in no pattern that cuts should follow."""
+        self.factors: dict[str, tuple[Array, ...]] = {}
+        """Under "add", two that it is the product of. Under "max", it is the magnitude of that."""
 
 
 def of_numbers(numbers: np.ndarray) -> Array:

@@ -107,8 +107,10 @@ class Buffers:
 
     def in_rows(self, cells: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """The cells of the same array, where they follow each other along its last axis."""
-        if np.all(np.diff(cells) == 1):
-            return cells
+        return cells if np.all(np.diff(cells) == 1) else self.copied(cells, dtype)
+
+    def copied(self, cells: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """The cells of a copy, which follow each other in the array's own order."""
         flat = cells.ravel()
         owner = self.copy(self.laid_out(flat), dtype)
         return owner.cell + np.arange(flat.size).reshape(cells.shape)

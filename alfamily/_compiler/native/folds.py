@@ -1,4 +1,4 @@
-"""Reductions, products and scatters over long axes, as calls of routines."""
+"""Reductions and scatters over long axes, as calls of routines."""
 
 import math
 
@@ -14,7 +14,7 @@ def over_last_axis(arrays: Arrays, operation: str, terms: np.ndarray, source: Ar
     """Reduce an array of cells of `source`."""
     buffers, shape, count = arrays.buffers, terms.shape[:-1], terms.shape[-1]
     if math.prod(shape) > 1 and np.all(np.diff(terms, axis=inner_axis(shape)) == 1):
-        starts = _chunk_starts(shape, buffers.chunk)  # a chunk of results takes a chunk of terms
+        starts = chunk_starts(shape, buffers.chunk)  # a chunk of results takes a chunk of terms
         targets, terms = buffers.own(shape)[starts].ravel(), terms[starts].reshape(-1, count)
         routine = Routine("fold", source.dtype, buffers.chunk, operation)
         counts = np.full(targets.size, count - 1)
@@ -49,20 +49,5 @@ def at_places(
     return zeros.among_zeros(arrays, folded(places, terms[is_term], kept.shape), is_kept)
 
 
-def of_products(arrays: Arrays, a: Array, b: Array) -> Array:
-    """The sum over the last axis of `a * b`, where each term is added as it is made."""
-    buffers, (*shape, count) = arrays.buffers, np.broadcast_shapes(a.shape, b.shape)
-    inner, starts = inner_axis(shape), _chunk_starts(shape := tuple(shape), buffers.chunk)
-    a, b = sorted((a, b), key=lambda factor: factor.shape[inner] == 1)
-    targets, factors = buffers.own(shape)[starts], []
-    for factor in (a, b):
-        cells = buffers.in_rows(np.moveaxis(arrays.cells(factor), inner, -1), a.dtype)
-        cells = np.moveaxis(cells, -1, inner)[starts]
-        factors.append(np.broadcast_to(cells, (*targets.shape, count)).ravel())
-    routine = Routine("products", a.dtype, buffers.chunk, "add", repeats=b.shape[inner] == 1)
-    heads, counts = [targets.ravel(), zeros.cell(arrays, a.dtype)], np.full(targets.size, count)
-    return arrays.filled_by(tables.ragged_rows(routine, heads, counts, factors), shape, a.dtype)
-
-
-def _chunk_starts(shape: tuple[int, ...], chunk: int) -> tuple[slice, ...]:
+def chunk_starts(shape: tuple[int, ...], chunk: int) -> tuple[slice, ...]:
     return (*[slice(None)] * inner_axis(shape), slice(None, None, chunk))

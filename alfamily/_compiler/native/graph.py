@@ -149,11 +149,16 @@ class Graph:
         """An operation with a `detail`, which `key` tells from any other."""
         node = self._known.get(key := (operation, dtype, size, operands, key))
         if node is None or not node.region.is_open:
-            floor = self.root if operation in ("numbers", "view") else self.region.floor
-            region = max([floor, *(a.region for a in operands)], key=lambda each: each.depth)
+            is_free = operation in ("numbers", "view")
+            region = self.region_for(operands, self.root if is_free else None)
             node = self._known[key] = self.new(operation, dtype, operands, region, size)
             node.detail = detail
         return node
+
+    def region_for(self, operands: Sequence[Node], floor: Region | None = None) -> Region:
+        """Where an operation on these is done: as far out as they and the floor allow."""
+        regions = [floor or self.region.floor, *(a.region for a in operands)]
+        return max(regions, key=lambda each: each.depth)
 
     def owners(self, cells: np.ndarray) -> tuple[Node, ...]:
         """The nodes that hold any of these cells."""

@@ -88,6 +88,18 @@ class Instructions:
         )
         return self.compute(name, node, [a, b])
 
+    def larger_magnitude(self, name: str, dtype: np.dtype, magnitude: str, other: str) -> str:
+        """Magnitudes are in the order of their bits, with NaN last. Integers compare the sooner."""
+        bits = np.dtype(f"i{dtype.itemsize}")
+        floats, integers = self.vector(dtype), self.vector(bits)
+        return "\n".join([
+            self._intrinsic(f"{name}.abs", "fabs", dtype, [other]),
+            f"{name}.a = bitcast {floats} {magnitude} to {integers}",
+            f"{name}.b = bitcast {floats} {name}.abs to {integers}",
+            self._intrinsic(f"{name}.max", "smax", bits, [f"{name}.a", f"{name}.b"]),
+            f"{name} = bitcast {integers} {name}.max to {floats}",
+        ])  # fmt: skip
+
     def compute(self, name: str, node: Node, given: list[str]) -> str:
         operation, dtype = node.operation, node.operands[-1].dtype
         vector, listed = self.vector(dtype), ", ".join(given)

@@ -12,7 +12,7 @@ from ..core import meaning
 from ..core.interface import Core, Move, Unsuited, result_dtype
 from ..core.reductions import axes_of_factor, shape_of_product
 from ..jaxpr.walk import aval
-from . import folds, tables, zeros
+from . import folds, products, tables, zeros
 from .arrays import Array, Arrays, of_cells, of_nodes, of_numbers
 from .graph import OWN, Graph, Node, TooLarge
 from .tables import Routine
@@ -69,7 +69,12 @@ class Operations(Core, ABC):
         if dtype is not None:
             cast = functools.partial(getattr(self.graph, operation), dtype=dtype)
             return self.arrays.each(cast, dtype, *operands)
-        return self.arrays.each(self._on_nodes(operation), result, *operands)
+        found = self.arrays.each(self._on_nodes(operation), result, *operands)
+        if operation == "mul" and result.kind == "f" and all(a.shape for a in operands):
+            found.factors["add"] = operands
+        if operation == "abs" and "add" in operands[0].factors:
+            found.factors["max"] = operands[0].factors["add"]
+        return found
 
     def move(self, function: Move, shape: tuple[int, ...], *operands: Array) -> Array:
         self.afford(math.prod(shape))
@@ -86,6 +91,10 @@ class Operations(Core, ABC):
         if a.numbers is not None:
             return of_numbers(np.asarray(meaning.reduce(operation, axes)(a.numbers)))
         kept = [axis for axis in range(len(a.shape)) if axis not in axes]
+        if operation in a.factors and len(axes) == 1 and not self.arrays.is_written_out(a.shape):
+            factors = [self._transposed(own, (*kept, *axes)) for own in a.factors[operation]]
+            if products.pays(self.arrays, *factors):
+                return products.over_last_axis(self.arrays, operation, *factors)
         shape, cuts = tuple(a.shape[axis] for axis in kept), self.arrays.cuts(a)
         count = a.size // math.prod(shape)
         is_written_out = all(len(cuts[axis]) == a.shape[axis] for axis in axes)
@@ -100,13 +109,14 @@ class Operations(Core, ABC):
     def product(self, a: Array, b: Array, dimensions: tuple) -> Array:
         shape = shape_of_product(a.shape, b.shape, dimensions)
         count = math.prod(a.shape[axis] for axis in dimensions[0][0])
-        self.afford(terms := count * math.prod(shape))
         a, b = (self._aligned(own, dimensions, side, len(shape)) for side, own in enumerate((a, b)))
-        # The terms are an array like any other, unless they far outnumber each factor's entries.
-        is_short = count <= self.arrays.longest_written or terms in (a.size, b.size)
-        if is_short or a.has_strewn_zeros or b.has_strewn_zeros:
-            return self.reduce("add", self.entrywise("mul", a, b), (len(shape),))
-        return folds.of_products(self.arrays, a, b)
+        for factor in (a, b) if count > self.arrays.longest_written else ():
+            if (places := zeros.only_term(self.arrays, factor)) is not None:  # as on a diagonal
+                return self.entrywise("mul", *(self._picked(own, places) for own in (a, b)))
+        self.afford(count * math.prod(shape))
+        if products.pays(self.arrays, a, b):
+            return products.over_last_axis(self.arrays, "add", a, b)
+        return self.reduce("add", self.entrywise("mul", a, b), (len(shape),))
 
     def take(self, matrix: Array, rows: np.ndarray, columns: Array) -> Array:
         if (known := columns.numbers) is not None:
@@ -158,6 +168,17 @@ class Operations(Core, ABC):
         while len(nodes) > 1:  # in pairs, so that the processor need not wait for each
             nodes = list(map(combine, nodes[::2], nodes[1::2])) + nodes[len(nodes) // 2 * 2 :]
         return nodes[0]
+
+    def _picked(self, a: Array, places: np.ndarray) -> Array:
+        """The entries at those places along the last axis. The other axes broadcast."""
+        shape = np.broadcast_shapes(a.shape[:-1], places.shape)
+        index = (*np.indices(a.shape[:-1], sparse=True), places)
+        picked = self.move(lambda a: a[index], shape, a)
+        return self.arrays.plain(picked) if picked.has_strewn_zeros else picked
+
+    def _transposed(self, a: Array, order: tuple[int, ...]) -> Array:
+        shape = tuple(a.shape[axis] for axis in order)
+        return self.move(lambda a: a.transpose(*order, -1), shape, a)
 
     def _aligned(self, a: Array, dimensions: tuple, side: int, rank: int) -> Array:
         """A factor with the axes of the product, and then one for the sum."""

@@ -6,12 +6,15 @@ A table is a list of rows of 32-bit words. Each is a count, or the address of a 
 |----------|-----------------------------|-------------------------------------------------------|
 | copy     | target, source              |                                                       |
 | fold     | count, target, start, terms | combines the start and the terms                      |
-| products | count, target, start, pairs | adds the pairs' products to the start, or subtracts   |
+| products | count, target, start, pairs | subtracts the pairs' products from the start          |
+| tile     | count, strides, runs, tile  | combines the products of each two runs, in the tile   |
 | take     | target, index, first        | reads the cell that far after the first, in each lane |
 | put      | source, index, first        | combines that cell with the source, in each lane      |
 
 With a "quotient", two more words come before the pairs: a further target, for the result over the
 second of them. With "across", the cells of the result are combined, and the target is one cell.
+A tile has `height` runs of one factor and `width` of the other, each given by its first cell. Each
+factor's stride is given by the second cell of its first run.
 """
 
 from .instructions import Instructions
@@ -36,6 +39,8 @@ def _definition(name: str, routine: Routine, module: Module) -> str:
             own.store("%a", routine.dtype, "%target"),
             "%next = getelementptr i32, ptr %row, i64 2",
         ]
+    elif routine.kind == "tile":
+        lines = _tile(routine, own)
     elif routine.kind in ("take", "put"):
         lines = _indexed(routine, module.lanes, module.instructions(1))
     else:
@@ -103,6 +108,35 @@ def _accumulation(routine: Routine, own: Instructions, of_one_cell: Instructions
             own.store("%q", dtype, "%further"),
         ]
     return lines
+
+
+def _tile(routine: Routine, own: Instructions) -> list[str]:
+    dtype, vector = routine.dtype, own.vector(routine.dtype)
+    sides = {"a": routine.height, "b": routine.width}
+    runs = [(side, f"%{side}{k}") for side, count in sides.items() for k in range(count)]
+    pairs = [(i, j, f"%t{i}.{j}") for i in range(routine.height) for j in range(routine.width)]
+    lines = [word("%count", "%row", 0), word("%a.second", "%row", 1), word("%b.second", "%row", 2)]
+    lines += [_cell(f"{run}.first", "%row", 3 + place) for place, (_, run) in enumerate(runs)]
+    lines += [f"%{side}.stride = sub i64 %{side}.second, %{side}0.first.o" for side in sides]
+    lines += ["br label %term\nterm:", "%left = phi i64 [%count, %each], [%fewer, %term]"]
+    lines += [f"%{side}.at = phi i64 [0, %each], [%{side}.after, %term]" for side in sides]
+    lines += [f"{t} = phi {vector} [zeroinitializer, %each], [{t}.now, %term]" for *_, t in pairs]
+    for side, run in runs:
+        repeats = side == "b" and routine.repeats and routine.cells > 1
+        lines.append(f"{run}.c = getelementptr i8, ptr {run}.first, i64 %{side}.at")
+        lines.append(own.load(run, dtype, f"{run}.c", repeats))
+    for i, j, t in pairs:
+        lines.append(own.combine(f"{t}.ab", "mul", dtype, f"%a{i}", f"%b{j}"))
+        if routine.operation == "add":
+            lines.append(own.combine(f"{t}.now", "add", dtype, t, f"{t}.ab"))
+        else:
+            lines.append(own.larger_magnitude(f"{t}.now", dtype, t, f"{t}.ab"))
+    lines += [f"%{side}.after = add i64 %{side}.at, %{side}.stride" for side in sides]
+    lines += ["%fewer = sub i64 %left, 1", "%is_whole = icmp eq i64 %fewer, 0"]
+    lines.append("br i1 %is_whole, label %total, label %term\ntotal:")
+    for place, (*_, t) in enumerate(pairs, 3 + len(runs)):
+        lines += [_cell(f"{t}.target", "%row", place), own.store(f"{t}.now", dtype, f"{t}.target")]
+    return [*lines, f"%next = getelementptr i32, ptr %row, i64 {3 + len(runs) + len(pairs)}"]
 
 
 def _across(routine: Routine, own: Instructions) -> list[str]:

@@ -21,6 +21,9 @@ class Routine(NamedTuple):
     """Whether each source, or each second factor, is one cell that is repeated."""
     ending: str = ""
     """What follows a fold or a sum of products: "across" its cells, or a "quotient"."""
+    height: int = 1
+    """With `width`, the shape of a tile."""
+    width: int = 1
 
 
 class Call(NamedTuple):

@@ -34,13 +34,14 @@ def to_compute(arrays: Arrays, operation: str, operands: tuple[Array, ...]) -> n
     return is_kept
 
 
-def _in_result(arrays: Arrays, operation: str, operands: tuple[Array, ...]) -> np.ndarray | None:
-    def known(a: Array) -> np.ndarray:
-        if a.numbers is not None:
-            return a.numbers == 0
-        return a.cells == cell(arrays, a.dtype) if a.has_strewn_zeros else np.zeros((), bool)
+def _known(arrays: Arrays, a: Array) -> np.ndarray:
+    if a.numbers is not None:
+        return a.numbers == 0
+    return a.cells == cell(arrays, a.dtype) if a.has_strewn_zeros else np.zeros((), bool)
 
-    zeros = list(map(known, operands))
+
+def _in_result(arrays: Arrays, operation: str, operands: tuple[Array, ...]) -> np.ndarray | None:
+    zeros = [_known(arrays, a) for a in operands]
     if operation in ("abs", "convert", "div", "neg"):
         return zeros[0]
     if operation == "mul":
@@ -48,6 +49,17 @@ def _in_result(arrays: Arrays, operation: str, operands: tuple[Array, ...]) -> n
     if operation == "select" and operands[0].numbers is not None:
         return np.where(operands[0].numbers, *zeros[1:])
     return zeros[-2] & zeros[-1] if operation in ("add", "select", "sub") else None
+
+
+def only_term(arrays: Arrays, factor: Array) -> np.ndarray | None:
+    """The place of the one entry along the last axis that need not be zero, if each sum has one."""
+    if not arrays.graph.drops_zeros or arrays.is_written_out(factor.shape):
+        return None
+    is_term = ~np.broadcast_to(_known(arrays, factor), factor.shape)
+    if np.any(np.count_nonzero(is_term, axis=-1) != 1):
+        return None
+    arrays.graph.has_dropped_a_zero = True
+    return np.argmax(is_term, axis=-1)
 
 
 def listed(arrays: Arrays, a: Array, is_kept: np.ndarray) -> Array:

@@ -41,6 +41,15 @@ class Subproblem(Struct):
     linear_damping: float = static(default=LINEAR_DAMPING)
 
 
+class System(NamedTuple):
+    """`(∇²L + diagonal + JᵀDJ) dx = -(slope + JᵀD·residual)`, where D has the `weights`."""
+
+    diagonal: Array
+    weights: Array
+    slope: Array
+    residual: Array
+
+
 class Newton(NamedTuple):
     direction: Variables
     definite: Array
@@ -72,21 +81,32 @@ def barrier_gradient(problem: Problem, sub: Subproblem, x: Array, here: Derivati
     return here.gradient + sub.barrier * jnp.sum(slopes, axis=0)
 
 
-def newton(
+def system(
     problem: Problem, sub: Subproblem, at: Variables, here: Derivatives, delta: Array
-) -> Newton:
-    """Newton's step on the equations, with `delta` (δ) added to the Hessian's diagonal.
+) -> System:
+    """For Newton's step on the equations, with `delta` (δ) added to the Hessian's diagonal.
 
     D = 1/(σ + s/y)      r = c + μ/y - σ(y - e)
     (∇²L + JᵀDJ + z/gap + δI) dx = -(∇f - μ/(x-l) + μ/(u-x) + Jᵀ(y + D·r))
-    dy = D·(J dx + r)      ds = μ/y - s - (s/y)·dy
     """
-    box, n_ineq = problem.box, problem.n_ineq
-    per_gap, per_y = 1 / box.gaps(at.x), 1 / at.y[:n_ineq]
-    solve = here.factor(
+    box = problem.box
+    per_gap, per_y = 1 / box.gaps(at.x), 1 / at.y[: problem.n_ineq]
+    residual = here.rows + padded(problem, sub.barrier * per_y)
+    return System(
         diagonal=holding(box.fixed, jnp.sum(at.z * per_gap, axis=0) + delta),
         weights=1 / (sub.sigma + padded(problem, at.slack * per_y)),
+        slope=barrier_gradient(problem, sub, at.x, here) + here.vjp(at.y),
+        residual=residual - sub.sigma * (at.y - sub.estimate),
     )
+
+
+def newton(
+    problem: Problem, sub: Subproblem, at: Variables, here: Derivatives, system: System
+) -> Newton:
+    """The system's dx, and with it `dy = D·(J dx + r)` and `ds = μ/y - s - (s/y)·dy`."""
+    box, n_ineq = problem.box, problem.n_ineq
+    per_gap, per_y = 1 / box.gaps(at.x), 1 / at.y[:n_ineq]
+    solve = here.factor(system.diagonal, system.weights)
 
     def complete(
         dx: Array, dy: Array, ds_alone: Array | float, dz_alone: Array | float
@@ -100,10 +120,7 @@ def newton(
         step = solve(jnp.zeros_like(at.x), row_error, ROUGH, rows_only=True)
         return complete(step.dx, step.dy, 0, 0)
 
-    residual = here.rows + padded(problem, sub.barrier * per_y)
-    residual -= sub.sigma * (at.y - sub.estimate)
-    accuracy = jnp.minimum(0.1, jnp.sqrt(jnp.sqrt(sub.barrier)))
-    step = solve(barrier_gradient(problem, sub, at.x, here) + here.vjp(at.y), residual, accuracy)
+    step = solve(system.slope, system.residual, jnp.minimum(0.1, jnp.sqrt(jnp.sqrt(sub.barrier))))
     ds_alone, dz_alone = sub.barrier * per_y - at.slack, sub.barrier * per_gap - at.z
     return Newton(complete(step.dx, step.dy, ds_alone, dz_alone), step.definite, correction)
 
@@ -111,7 +128,11 @@ def newton(
 def best_slack(problem: Problem, sub: Subproblem, rows: Array) -> Array:
     """The slacks that minimise the merit function at given values of the rows."""
     t = (rows + sub.sigma * sub.estimate)[: problem.n_ineq]
-    product = sub.sigma * sub.barrier
+    return positive_root(t, sub.sigma * sub.barrier)
+
+
+def positive_root(t: Array, product: Array) -> Array:
+    """The s > 0 with `s·(s + t) = product`, without cancellation."""
     larger_root = (jnp.sqrt(t * t + 4 * product) + jnp.abs(t)) / 2
     return jnp.where(t > 0, product / larger_root, larger_root)
 

@@ -4,6 +4,7 @@ A long chain of rows is far softer than any one link. So it needs a huge penalty
 take long to reach their size, and small violations add up to a large error in f.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -64,12 +65,12 @@ def least_barrier(problem: Problem, barrier: Array, y: Array, residual: Array) -
     return jnp.minimum(balanced, jnp.maximum(barrier, USUAL_BARRIER))
 
 
-def unjammed_barrier(merit: Merit, trial: Trial) -> Array:
+def unjammed(merit: Merit, trial: Trial) -> Subproblem:
     """μ rises while the bounds cut the steps to nothing, and the penalty dwarfs the barrier."""
     barrier, penalty = merit.sub.barrier, jnp.sum(merit.residual**2) / merit.sub.sigma
     most = MOST_BARRIER_PER_PENALTY * _for_each_barrier_term(merit.problem, penalty)
     raised = jnp.maximum(barrier, jnp.minimum(UNJAMMING * barrier, most))
-    return jnp.where(trial.to_boundary < JAMMED, raised, barrier)
+    return replace(merit.sub, barrier=jnp.where(trial.to_boundary < JAMMED, raised, barrier))
 
 
 def _for_each_barrier_term(problem: Problem, total: Array) -> Array:

@@ -13,10 +13,11 @@ from ..._problem.problem import Point, Problem
 from ..._problem.struct import Struct
 from ..interface import Method, Report, Start, Targets
 from . import equations, many_rows, schedule
-from .equations import Merit, Newton, Subproblem, Variables
+from .equations import Merit, Newton, Subproblem, System, Variables
 from .inertia import InertiaCorrection, curvature_along
 from .line_search import Trial, advance, shows_noise, try_step
 from .many_rows import Funnel
+from .polish import ActiveSet, Polish
 
 FIRST_SLACK = 1e-2  # IPOPT's `slack_bound_push`
 WARM_PUSH = 1e-3  # IPOPT's `warm_start_bound_push`
@@ -43,10 +44,13 @@ class PrimalDualState(Struct):
     is_flat: Array
     """Whether the last step could gain no more than rounding."""
     is_retry: Array
-    funnel: Funnel | None
+    funnel: Funnel | None = None
+    """For a problem with many rows."""
+    polish: Polish | None = None
+    """For a solve with an exact Hessian."""
 
     @staticmethod
-    def first(at: Variables, sub: Subproblem, funnel: Funnel | None) -> "PrimalDualState":
+    def first(at: Variables, sub: Subproblem) -> "PrimalDualState":
         return PrimalDualState(
             at=at,
             subproblem=sub,
@@ -58,12 +62,12 @@ class PrimalDualState(Struct):
             previous_x=at.x,
             is_flat=jnp.asarray(False),
             is_retry=jnp.asarray(False),
-            funnel=funnel,
         )
 
     @property
     def point(self) -> Point:
-        return Point(self.at.x, self.at.y)
+        own = Point(self.at.x, self.at.y)
+        return own if self.polish is None else select(self.polish.has_begun, self.polish.point, own)
 
     @property
     def penalty(self) -> Array:
@@ -106,24 +110,38 @@ class PrimalDual(Method[PrimalDualState]):
             for each in (plain, plain / higher)
         )
         at = first_variables(problem, start, barrier)
-        funnel = Funnel.first(plain) if problem.has_many_rows else None
-        return PrimalDualState.first(at, Subproblem(at.y, sigma, barrier), funnel)
+        return replace(
+            PrimalDualState.first(at, Subproblem(at.y, sigma, barrier)),
+            funnel=Funnel.first(plain) if problem.has_many_rows else None,
+            polish=Polish.not_begun(start.point) if problem.second_order else None,
+        )
 
     def step(
         self, problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
     ) -> tuple[PrimalDualState, Report]:
-        return newton_step(problem, tighten(problem, state, here, targets), here)[:2]
+        """A step of the polish takes the place of the barrier's, and shares its factorisation."""
+        state = tighten(problem, state, here, targets)
+        sub, delta = state.subproblem, state.inertia.diagonal(here.hessian_row_norms())
+        system = equations.system(problem, sub, state.at, here, delta)
+        if (polish := state.polish) is None:
+            return newton_step(problem, state, here, system)[:2]
+
+        polishes, active = polish.is_due(targets), ActiveSet(problem, state.point, here)
+        system = select(polishes, active.system(system, sub.sigma, delta), system)
+        new, report, newton = newton_step(problem, state, here, system)
+        polished, is_accurate = active.step(polish, newton, targets)
+        moved = polish.has_begun | polished.has_begun
+        waiting = replace(state, polish=polished, is_retry=jnp.asarray(True))
+        own_report = Report(moved, jnp.asarray(False), report.counts, is_accurate)
+        return select(polishes, (waiting, own_report), (new, report))
 
 
 def newton_step(
-    problem: Problem, state: PrimalDualState, here: Derivatives
+    problem: Problem, state: PrimalDualState, here: Derivatives, system: System
 ) -> tuple[PrimalDualState, Report, Newton]:
     """One trial on the state's subproblem, and the direction that it was along."""
     at = state.at
-    curvatures = here.hessian_row_norms()
-    newton = equations.newton(
-        problem, state.subproblem, at, here, state.inertia.diagonal(curvatures)
-    )
+    newton = equations.newton(problem, state.subproblem, at, here, system)
     merit = Merit(problem, state.subproblem, at, here)
     trial = try_step(merit, newton, state.step_length)
 
@@ -139,8 +157,10 @@ def newton_step(
         lambda: state.step_length < 1, lambda: curvature_along(here, newton.direction.x)
     )
     accepted = accept(merit, state, trial, curvature, rounding)
-    retried = retry(state, trial, is_definite, largest(curvatures))
+    retried = retry(state, trial, is_definite, largest(here.hessian_row_norms()))
     retried = select(is_definite & shows_noise(merit, trial), past_noise(state, trial), retried)
+    if state.funnel is not None:
+        accepted = replace(accepted, subproblem=many_rows.unjammed(merit, trial))
     new = select(is_accepted, accepted, retried)
     new = reset_penalty(problem, new, largest(merit.residual))
 
@@ -212,11 +232,9 @@ def accept(
     is_flat = jnp.abs(trial.slope) <= rounding / 10
     # A merit function that is straight along the whole step may well fall for ever.
     is_straight = ~is_flat & (state.step_length >= 1) & (jnp.abs(trial.achieved - 1) < 1e-3)
-    barrier = sub.barrier if state.funnel is None else many_rows.unjammed_barrier(merit, trial)
     return replace(
         state,
         at=advance(problem, sub.barrier, state.at, trial),
-        subproblem=replace(sub, barrier=barrier),
         inertia=state.inertia.after_step(
             state.step_length < 1, (curvature + state.inertia.delta) / trial.length
         ),

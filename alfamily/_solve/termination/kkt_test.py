@@ -92,7 +92,7 @@ def assess(
 ) -> Assessment:
     """Apply the test at a point of a scaled problem. `sizes` is the scale of the user's start.
 
-    `margin` makes the test of complementarity stricter.
+    `margin` makes the test of complementarity stricter, and the accuracy that is asked of x.
     """
     scale = problem.scale
     assert scale is not None
@@ -173,6 +173,7 @@ def assess(
             complementarity=on_rows * scale.objective,
             least_product=least_product * scale.objective,
             are_met=(error <= 1) & (largest(violations) <= tol) & is_exact_enough,
+            accuracy=jnp.where(is_rounded, jnp.inf, tol / margin * length / scale.variables),
             is_exact_enough=is_exact_enough,
         ),
     )
