@@ -86,7 +86,8 @@ bench-large: $(VENV)/.group-peers ## large problems, beside IPOPT
 bench-gpu: $(VENV)/.package ## check a GPU's answers against the CPU's, and time both
 	$(BIN)/python -m benchmarks.gpu
 
-bench-learning: $(VENV)/.package ## the cost of a gradient, and of a training step
+bench-learning: $(VENV)/.group-peers ## layers beside qpax, and the cost of a gradient and of training
+	$(RUN) benchmarks.layers
 	$(RUN) benchmarks.learning
 
 bench-papers: $(VENV)/.package ## the papers' experiments

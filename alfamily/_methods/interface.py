@@ -45,6 +45,8 @@ class Targets(NamedTuple):
     """False if many small violations add up to an error in f that further steps should remove."""
     feasibility_only: Array | bool = False
     """Whether f has been made negligible. Multipliers would then only bias the least violation."""
+    steps_left: Array | float = math.inf
+    """In this attempt, with the one that is asked for."""
 
 
 class Report(NamedTuple):

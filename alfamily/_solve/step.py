@@ -25,7 +25,8 @@ def step(context: Context, attempt: Attempt, here: Derivatives) -> Attempt:
     curved = here if model is None else here.with_model(model)
     margin = method.complementarity_margin
     kkt = assess(problem, settings.sizes, point, curved, settings.tol, margin, settings.is_rounded)
-    targets = kkt.targets._replace(feasibility_only=settings.restoring)
+    steps_left = jnp.minimum(context.max_steps, settings.last_step) - attempt.counters.steps
+    targets = kkt.targets._replace(feasibility_only=settings.restoring, steps_left=steps_left)
     new, report = method.step(problem, old, curved, targets)
 
     # Seeking only feasibility, the violations stand in for the multipliers: they give its Hessian.

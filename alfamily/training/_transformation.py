@@ -73,8 +73,8 @@ def constrained(
         penalty: The penalty ρ, or a schedule for it.
         adaptive: Whether a constraint's penalty rises, up to 100 times, while its error persists.
         multiplier_rate: A step moves a multiplier by this times ρ times the constraint's value.
-            A row that was left out of some steps makes up for them, up to a rate of 1.
             It may be a schedule, or an Optax optimiser that ascends on the values instead.
+            With a rate, a row that was left out of some steps makes up for them, up to a rate of 1.
         proportional_gain: Adds this times the change in a running mean of the values, which damps
             oscillation: the P of a PI controller.
         method: Gives the penalty terms. The default is `PHR()`.
@@ -101,6 +101,7 @@ def constrained(
     has_own_optimizer = isinstance(multiplier_rate, optax.GradientTransformation)
     rate: Any = multiplier_rate
     dual = rate if has_own_optimizer else optax.sgd(rate)
+    needs_every_row = has_own_optimizer and not takes_any_rows(dual, dtype)
 
     def at(schedule: optax.ScalarOrSchedule, steps: Array) -> Array:
         return jnp.asarray(schedule(steps) if callable(schedule) else schedule, dtype)
@@ -126,7 +127,7 @@ def constrained(
         kinds = (("ineq", ineq, ineq_index, constraints.ineq), ("eq", eq, eq_index, constraints.eq))
         g, h = (_values.read(*kind, dtype) for kind in kinds)
         own = visit(g, h, *constraints.sizes, state)
-        if has_own_optimizer and not takes_any_rows(dual, dtype):
+        if needs_every_row:
             own = own.to_every_row()
         values, is_ineq = own.values, (jnp.arange(count) if own.rows is None else own.rows) < n_ineq
         old, dual_state = own.take((state.control, state.multiplier_optimizer))

@@ -16,19 +16,21 @@ class Visit(NamedTuple):
     rows: Array | None
     """They may repeat, and `n_rows` is padding. `None` is all of them, in order."""
     values: Array
-    """Each row's mean finite value."""
+    """Each row's mean finite value, or zero where it is not seen."""
     is_seen: Array
-    """Whether it has one."""
+    """Whether it has one. A row that repeats is seen only at its first place."""
 
     def take(self, tree: Any) -> Any:
         """These rows of each array that has an entry for every row."""
         return jax.tree.map(lambda a: entries(a, self.rows) if self._is_cut(a) else a, tree)
 
     def put(self, whole: Any, part: Any) -> Any:
-        """The reverse of `take`."""
+        """The reverse of `take`, for the rows that are seen."""
 
         def one(whole: Any, part: Any) -> Any:
-            return whole.at[self.rows].set(part, mode="drop") if self._is_cut(whole) else part
+            if self.rows is None or not self._is_cut(whole):
+                return part
+            return whole.at[jnp.where(self.is_seen, self.rows, self.n_rows)].set(part, mode="drop")
 
         return jax.tree.map(one, whole, part)
 
@@ -51,8 +53,10 @@ def visit(ineq: Values, eq: Values, n_ineq: int, n_eq: int, state: Any) -> Visit
         totals, visits = jax.lax.psum(sums, sharing) if sharing else sums
     else:
         rows, *sums = (_from_every_device(a, sharing) for a in (rows, *sums))
-        groups = jnp.searchsorted(jnp.sort(rows), rows)
-        totals, visits = (jnp.zeros_like(a).at[groups].add(a)[groups] for a in sums)
+        order = jnp.argsort(rows, stable=True)
+        firsts = order[jnp.searchsorted(rows[order], rows)]
+        is_row = rows < n_ineq + n_eq
+        totals, visits = (jnp.zeros_like(a).at[firsts].add(jnp.where(is_row, a, 0)) for a in sums)
     return Visit(n_ineq + n_eq, rows, totals / jnp.maximum(visits, 1), visits > 0)
 
 

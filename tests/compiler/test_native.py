@@ -252,6 +252,32 @@ def test_zeros_cost_nothing_where_it_is_written_out():
     assert_allclose(jax.jit(native(product, v, most=400))(v), product(v), atol=1e-12)
 
 
+@pytest.mark.parametrize("in_lanes", [False, True])
+@pytest.mark.parametrize("shape", [(5, 37), (37, 37), (42, 9)])
+def test_products_in_tiles(shape, in_lanes, dtype):
+    def products(a, v, w):
+        def in_a_loop(v, _):  # here a matrix that lies the wrong way is copied
+            return jnp.sin(w @ a + v), (a @ v, jnp.max(jnp.abs(a * v[None]), axis=1))
+
+        stack = jnp.stack([a, 2 * a, a * a, -a])
+        return (
+            [a.T @ (w[:, None] * a), a @ a.T, stack @ a.T, stack @ stack.mT, a[:, ::-2] @ v[::-2]],
+            [jnp.sum(a * w[:, None], axis=0), jnp.max(jnp.abs(a * w[:, None]), axis=0)],
+            [jax.jacfwd(lambda u: a @ (v * u))(v), jax.jacrev(lambda u: w * (a @ u))(v)],
+            lax.scan(in_a_loop, v, length=5),
+        )
+
+    random = np.random.default_rng(2)
+    sizes = shape, shape[1:], shape[:1]
+    inputs = [random.normal(size=(LANES, *size)).astype(dtype) for size in sizes]
+    inputs[0][0, 2, 3] = np.nan
+    function = native(products, *(a[0] for a in inputs), has_loops=True, in_lanes=in_lanes)
+    found, expected = (jax.jit(jax.vmap(f))(*inputs) for f in (function, products))
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(ours[1:], theirs[1:], atol=2000 * np.finfo(dtype).eps)
+    assert_array_equal(np.isnan(found[1][1][0]), np.arange(shape[1]) == 3)
+
+
 @pytest.mark.parametrize("density", [0.03, 0.2, 1])
 @pytest.mark.parametrize("in_lanes", [False, True])
 def test_the_sparse_factorisation_solves_and_gives_the_inertia(density, in_lanes, dtype):

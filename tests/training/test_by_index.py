@@ -41,6 +41,13 @@ def test_padding_in_the_inequalities_does_not_reach_the_equalities():
     assert_allclose(al.training.penalty(optimizer.init(NOTHING), **rows), (49 + 1 + 4) / 2)
 
 
+def test_a_norm_counts_a_repeated_row_once_and_padding_not_at_all():
+    dual = optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(1.0))
+    optimizer = al.training.constrained(optax.sgd(1.0), eq=jnp.zeros(3), multiplier_rate=dual)
+    rows = {"eq": jnp.array([2.0, 4, 4, 50]), "eq_index": jnp.array([2, 0, 2, 9])}
+    assert_allclose(after(optimizer, rows).eq, [4 / 5, 0, 3 / 5])
+
+
 @pytest.mark.parametrize(
     ("dual", "expected"),
     [

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ..core.interface import Unsuited
+from ..memory import release_memory
 
 
 class Code:
@@ -75,6 +76,7 @@ def compile_handler(text: str, given: bytearray, from_libm: Iterable[str]) -> Co
         except jax.errors.JaxRuntimeError as error:
             raise Unsuited("XLA no longer takes this version of its interface") from error
         _living[digest] = code = Code(name, library, data)
+    release_memory()
     return code
 
 

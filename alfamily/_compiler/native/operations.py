@@ -70,7 +70,8 @@ class Operations(Core, ABC):
             cast = functools.partial(getattr(self.graph, operation), dtype=dtype)
             return self.arrays.each(cast, dtype, *operands)
         found = self.arrays.each(self._on_nodes(operation), result, *operands)
-        if operation == "mul" and result.kind == "f" and all(a.shape for a in operands):
+        are_unknown = all(a.shape and a.numbers is None for a in operands)
+        if operation == "mul" and result.kind == "f" and are_unknown:
             found.factors["add"] = operands
         if operation == "abs" and "add" in operands[0].factors:
             found.factors["max"] = operands[0].factors["add"]

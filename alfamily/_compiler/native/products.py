@@ -29,7 +29,7 @@ def pays(arrays: Arrays, a: Array, b: Array) -> bool:
         return True
     if vector.size == matrix.size or arrays.is_written_out(shape[:-1]):
         return False
-    if matrix.numbers is not None or max(map(len, arrays.cuts(matrix))) > 1:
+    if any(own.numbers is not None or max(map(len, arrays.cuts(own))) > 1 for own in (a, b)):
         return False
     # A matrix that lies the wrong way is worth a copy, if that is made once for a whole loop.
     cells, graph = arrays.cells(matrix), arrays.graph

@@ -2,8 +2,8 @@
 
 The barrier holds x about √μ away from a constraint that is only just active, or only just not. So
 the last steps have no barrier. Each is Newton's step on `min(y, slack) = 0`: a row is an equality
-if its multiplier outweighs its slack, and is left out otherwise. The same goes for a bound. They have
-no line search. If they do not end soon and nearby, the method goes back to the barrier's iterate.
+if its multiplier outweighs its slack, and is left out otherwise. The same goes for a bound. There
+is no line search. If the steps do not end soon and nearby, the method goes back to its barrier.
 """
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ..._problem.struct import Struct
 from ..interface import Targets
 from .equations import Newton, System
 
-MOST_STEPS = 6  # the right set takes one or two, and each correction of the set one more
+MOST_STEPS = 10  # the right set takes one or two, and each correction of the set one more
 # The factor on a multiplier, beside its slack. To hold a constraint wrongly costs only the slack,
 # but to drop one wrongly costs the multiplier over a curvature that may be small.
 LEANING = 30.0
@@ -76,5 +76,7 @@ class ActiveSet:
         length = largest((x - old.x) / targets.accuracy)
         is_accurate = is_sound & ((length <= 1) | (length > polish.last_length / 2))
         length = jnp.where(polish.has_begun, length, jnp.inf)
-        has_failed = ~is_sound | (polish.steps >= MOST_STEPS)
-        return Polish(Point(x, y), polish.steps + 1, length, has_failed), is_accurate
+        # The last step goes back to the barrier, unless this point passes the stopping test.
+        is_last = (polish.steps >= MOST_STEPS) | (targets.steps_left <= 1)
+        polished = Polish(Point(x, y), polish.steps + 1, length, ~is_sound | is_last)
+        return polished, is_accurate | (is_sound & is_last) | (targets.steps_left <= 0)

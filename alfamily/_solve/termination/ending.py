@@ -71,7 +71,7 @@ def ending_after(
     # In a flat valley a slope that passes the test may still lead far down.
     promised = jnp.sum((here.gradient + here.vjp(point.y)) * (x - new.point.x))
     is_done = kkt.targets.are_met & ~(promised > kkt.margin * settings.scale.objective)
-    is_done &= report.is_accurate | (steps >= jnp.minimum(context.max_steps, settings.last_step))
+    is_done &= report.is_accurate
     is_converged = kkt.converged & (is_done | (progress.idle >= LAST_TRIES))
     fall = kkt.fun - best.fun
     is_on_a_plateau = when(  # with nodes, the best point is only known to be feasible at them
