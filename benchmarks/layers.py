@@ -87,7 +87,7 @@ def shortest_path(side: int = 5, items: int = 32, weight: float = 0.1) -> Layer:
 
     def peer(costs: Any, backend: str) -> Any:
         problem = 1e-4 * jnp.eye(n), costs, flows, source, -jnp.eye(n), jnp.zeros(n)
-        return qpax.solve_qp_primal(*problem, 1e-3, target_kappa=weight, backend=backend)
+        return qpax.solve_qp_primal(*problem, solver_tol=1e-3, target_kappa=weight, backend=backend)
 
     return Layer(ours, peer, (np.random.default_rng(0).uniform(0.5, 1.5, (items, n)),))
 
