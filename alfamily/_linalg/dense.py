@@ -96,7 +96,8 @@ class DenseDerivatives(Derivatives):
         return replace(self, hessian=model.matrix)
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
-        matrix = self.jacobian.T @ (weights[:, None] * self.jacobian)
+        weighted = jnp.sqrt(weights)[:, None] * self.jacobian
+        matrix = weighted.T @ weighted  # in this form, only one triangle need be computed
         if hessian:
             matrix += self.hessian
         # Raising the diagonal by its own rounding error keeps a semidefinite matrix factorable.

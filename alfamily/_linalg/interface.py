@@ -87,7 +87,7 @@ class Derivatives(ABC):
 
     @abstractmethod
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
-        """Prepare to solve, for any `(a, b)` and with `D = diag(weights)`,
+        """Prepare to solve, for any `(a, b)` and with `D = diag(weights) >= 0`,
 
             (H + diag(diagonal) + JᵀDJ) dx = -(a + JᵀD b),      dy = D (J dx + b).
 

@@ -33,7 +33,7 @@ from .schedule import Schedule
 from .slots import ALIGNMENT
 from .translation import Translation
 
-MOST_LANES = 8  # the more there are, the longer each waits for the slowest
+LONGEST_CHUNK = 8  # a factorisation is in float64, of which no register holds more
 SHORT_AXIS = 3  # entries, as of a point in space; it is written out even in a form with loops
 _TRUTH = np.dtype(np.int32)  # how a truth value crosses
 
@@ -108,7 +108,8 @@ class NativeFunction:
 
 
 def _register(form: Form) -> int:
-    return min(MOST_LANES, machine.register_bytes() // form.dtype.itemsize)
+    cells = machine.register_bytes() // form.dtype.itemsize
+    return cells if form.in_lanes else min(cells, LONGEST_CHUNK)
 
 
 def _translated(

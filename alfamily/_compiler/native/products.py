@@ -13,7 +13,7 @@ from .arrays import Array, Arrays
 from .buffers import Buffers, inner_axis
 from .folds import chunk_starts
 from .graph import OWN
-from .tables import Routine
+from .tables import Call, Routine
 
 TILE = 4, 3  # its twelve sums and its factors fill the sixteen registers of AVX2
 
@@ -62,8 +62,30 @@ def over_last_axis(arrays: Arrays, operation: str, a: Array, b: Array) -> Array:
     columns += [column for cells in firsts for column in np.moveaxis(cells, -1, 0)]
     routine = Routine("tile", a.dtype, buffers.chunk, operation, repeats=b.shape[inner] == 1)
     routine = routine._replace(height=targets.shape[3], width=targets.shape[4])
-    calls = tables.fixed_rows(routine, *map(np.ravel, np.broadcast_arrays(count, *columns)))
-    return arrays.filled_by(calls, shape, a.dtype)
+    columns, mirrored = np.broadcast_arrays(count, *columns), []
+    is_needed = np.ones(columns[0].shape, bool)
+    if _is_symmetric(arrays, a, b):
+        is_needed, mirrored = _one_triangle(buffers, shape, picks, a.dtype)
+    calls = tables.fixed_rows(routine, *(column[is_needed] for column in columns))
+    return arrays.filled_by(calls + mirrored, shape, a.dtype)
+
+
+def _is_symmetric(arrays: Arrays, a: Array, b: Array) -> bool:
+    """Whether they make the product of a matrix and its own transpose."""
+    if len(a.shape) != 3 or a.shape[0] != 1 or a.shape[1] == 1:
+        return False
+    return np.array_equal(arrays.cells(a), arrays.cells(b).swapaxes(0, 1))
+
+
+def _one_triangle(
+    buffers: Buffers, shape: tuple[int, ...], picks: list[np.ndarray], dtype: np.dtype
+) -> tuple[np.ndarray, list[Call]]:
+    """Which tiles reach the lower triangle, and the copies that fill the place of the others."""
+    (chunks, rows), cells = picks, buffers.own(shape)
+    is_needed = rows[None, :, -1] >= buffers.chunk * chunks[:, None, 0]
+    i, j = np.indices(shape)
+    is_left = ~is_needed[j // (buffers.chunk * chunks.shape[1]), i // rows.shape[1]]
+    return is_needed[None], tables.copies(cells[is_left], cells.T[is_left], dtype, buffers.chunk)
 
 
 def _is_regular(buffers: Buffers, cells: np.ndarray, inner: int) -> bool:
