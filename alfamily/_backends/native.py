@@ -59,7 +59,8 @@ def _obstacle(algorithm: Algorithm) -> str | None:
     functions, options = algorithm.functions, algorithm.options
     if (n := functions.x_layout.size) > MOST_VARIABLES:
         return f"there are over {MOST_VARIABLES:,} variables"
-    if options.algebra.name == "dense" and n > ALWAYS_DENSE:
+    in_derivatives = functions.work * (n if options.second_order else 1)
+    if options.algebra.name == "dense" and n > ALWAYS_DENSE and n**3 / 6 > in_derivatives:
         return f"LAPACK is the faster on dense matrices of over {ALWAYS_DENSE} variables"
     if options.algebra.keeps_a_factor and not isinstance(options.algebra, Sparse):
         return "the preconditioner is factorised on the host"

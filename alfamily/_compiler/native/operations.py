@@ -21,6 +21,7 @@ DTYPES = {np.dtype(name) for name in "bool float32 float64 int32 int64 uint32 ui
 # The most entries that one operation may go through, with all its repeats. Beyond this the tables
 # are slow to make, and the BLAS and LAPACK that XLA calls are the faster.
 MOST_ENTRIES = 4_000_000
+ZEROS_PER_ENTRY = 4  # known zeros take no arithmetic, but about 100 bytes each while compiling
 
 _ON_NODES: dict[str, Callable[..., Node]] = {
     **{name: getattr(Graph, name) for name in "abs add div mul neg rem select sub".split()},
@@ -61,11 +62,12 @@ class Operations(Core, ABC):
         function = meaning.entrywise(operation, operands[-1].dtype, result)
         if function is not None and all(a.numbers is not None for a in operands):
             return of_numbers(np.asarray(function(*(a.numbers for a in operands))))
-        self.afford(max(a.size for a in operands))
+        self.afford(size := max(a.size for a in operands), *operands)
         if (is_kept := zeros.to_compute(self.arrays, operation, operands)) is not None:
             lists = (zeros.listed(self.arrays, a, is_kept) for a in operands)
             found = self.entrywise(operation, *lists, dtype=dtype)
             return zeros.among_zeros(self.arrays, found, is_kept)
+        self.afford(size)
         if dtype is not None:
             cast = functools.partial(getattr(self.graph, operation), dtype=dtype)
             return self.arrays.each(cast, dtype, *operands)
@@ -78,7 +80,7 @@ class Operations(Core, ABC):
         return found
 
     def move(self, function: Move, shape: tuple[int, ...], *operands: Array) -> Array:
-        self.afford(math.prod(shape))
+        self.afford(math.prod(shape), *operands)
         if all(a.numbers is not None for a in operands):
             return of_numbers(function(*(a.numbers[..., None] for a in operands))[..., 0])
         is_strewn = all(a.has_strewn_zeros or a.numbers is not None for a in operands)
@@ -114,9 +116,10 @@ class Operations(Core, ABC):
         for factor in (a, b) if count > self.arrays.longest_written else ():
             if (places := zeros.only_term(self.arrays, factor)) is not None:  # as on a diagonal
                 return self.entrywise("mul", *(self._picked(own, places) for own in (a, b)))
-        self.afford(count * math.prod(shape))
         if products.pays(self.arrays, a, b):
+            self.afford(count * math.prod(shape))
             return products.over_last_axis(self.arrays, "add", a, b)
+        self.afford(count * math.prod(shape), a, b)
         return self.reduce("add", self.entrywise("mul", a, b), (len(shape),))
 
     def take(self, matrix: Array, rows: np.ndarray, columns: Array) -> Array:
@@ -152,7 +155,10 @@ class Operations(Core, ABC):
         terms = np.r_[arrays.cells(matrix).ravel(), arrays.cells(updates).ravel()]
         return folds.at_places(arrays, operation, places, terms, shape, updates)
 
-    def afford(self, entries: int) -> None:
+    def afford(self, entries: int, *operands: Array) -> None:
+        """More is allowed if one of the `operands` may be mostly known zeros."""
+        if any(a.has_strewn_zeros or (a.numbers is not None and a.size > 1) for a in operands):
+            entries //= ZEROS_PER_ENTRY
         if entries * self.repeats > MOST_ENTRIES:
             raise TooLarge(f"an operation goes through over {MOST_ENTRIES:,} numbers")
 
