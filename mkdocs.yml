@@ -8,6 +8,7 @@ nav:
   - repeated.md
   - compilation.md
   - batches.md
+  - global.md
   - gpu.md
   - semi_infinite.md
   - derivatives.md

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._entry.basin_hopping import basin_hopping
 from ._entry.minimize import minimize
 from ._entry.multistart import multistart
 from ._entry.solver import Solver
@@ -52,6 +53,7 @@ __all__ = [
     "Solver",
     "Status",
     "Values",
+    "basin_hopping",
     "load",
     "minimize",
     "multistart",

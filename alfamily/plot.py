@@ -23,7 +23,14 @@ except ImportError as error:
         "alfamily.plot needs Matplotlib. Install the extra alfamily[plot]."
     ) from error
 
-__all__ = ["basins", "convergence", "landscape", "performance_profile", "semi_infinite"]
+__all__ = [
+    "basins",
+    "convergence",
+    "improvements",
+    "landscape",
+    "performance_profile",
+    "semi_infinite",
+]
 
 _GRID = 300  # points on each axis of a picture of a function
 _COLOURS = 9
@@ -182,6 +189,31 @@ def basins(
         )
     ax.set(xlabel=labels[0], ylabel=labels[1])
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def improvements(
+    runs: MultistartResult | Mapping[str, MultistartResult], *, ax: Axes | None = None
+) -> Axes:
+    """The best f so far against the number of solves.
+
+    Args:
+        runs: The result of `basin_hopping` or of `multistart`, or several by name.
+        ax: Where to draw.
+    """
+    ax = _axes(ax)
+    for name, one in ({"": runs} if isinstance(runs, MultistartResult) else runs).items():
+        if (search := one.search) is None:
+            values = np.where(one.solutions.success, one.solutions.fun, np.inf)
+            solves = 1 + np.arange(len(values))
+        else:
+            values = np.append(search.improved_to, np.inf)
+            solves = np.append(search.improved_at, search.solves)
+        best = np.minimum.accumulate(values)
+        ax.step(solves[np.isfinite(best)], best[np.isfinite(best)], where="post", label=name)
+    ax.set(xlabel="solves", ylabel="best f", xscale="log")
+    if not isinstance(runs, MultistartResult):
+        ax.legend()
     return ax
 
 

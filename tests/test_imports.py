@@ -7,8 +7,8 @@ import pytest
 
 from tests.problems import ROOT
 
-PARTS = """_compiler _problem _linalg _inner _methods _solve _backends _sensitivity _results _entry
-    _scipy training plot"""
+PARTS = """_compiler _problem _linalg _inner _methods _solve _backends _sensitivity _results _search
+    _entry _scipy training plot"""
 LEVELS = {part: level for level, part in enumerate(PARTS.split())}
 SHARED_BY_METHODS = {"interface", "multiplier", "least_squares"}
 SOURCES = [path for path in sorted((ROOT / "alfamily").rglob("*.py")) if path.name != "__init__.py"]

@@ -68,3 +68,14 @@ def test_a_landscape_of_values():
     f = lambda x: al.Values(x @ x, ineq=1 - x[0], eq=x[1] - 1)
     ax = al.plot.landscape(f, al.minimize(f, [2, 2]))
     assert {"infeasible", "equality"} <= set(ax.get_legend_handles_labels()[1])
+
+
+def test_improvements_end_at_the_best_value(ax):
+    f, bounds = lambda x: jnp.cos(x) + x / 10, (0.0, 60.0)
+    runs = {
+        "search": al.basin_hopping(f, bounds=bounds, max_solves=24),
+        "starts": al.multistart(f, 30, bounds=bounds),
+    }
+    lines = al.plot.improvements(runs, ax=ax).get_lines()
+    for line, solves, one in zip(lines, (24, 30), runs.values(), strict=True):
+        assert np.allclose(line.get_xydata()[-1], [solves, one.best.fun])

@@ -17,6 +17,11 @@ class Batch(NamedTuple):
     own: Inputs
     """What differs from solve to solve, on a leading axis."""
 
+    @staticmethod
+    def of(inputs: Inputs, own: Inputs) -> "Batch":
+        """The `inputs` are shared, apart from those that `own` has."""
+        return Batch(jax.tree.map(lambda a, own: a if own is None else None, inputs, own), own)
+
     @property
     def size(self) -> int:
         return len(self.own.guess.point.x)
@@ -51,9 +56,11 @@ class Results:
     """Collects the results of a batch's chunks, from any thread."""
 
     def __init__(self, total: int, shows_progress: bool) -> None:
-        self._total, self._bar = total, ProgressBar(total, shows_progress)
+        self._total, self._bar = total, ProgressBar(shows_progress)
         self._lock, self._arrays, self._structure = threading.Lock(), [], None
         self._shown: dict[int, int] = {}
+        self._done = 0
+        self._show_bar()
 
     def store(self, start: int, end: int, found: Any, rows: Any = slice(None)) -> None:
         leaves, structure = jax.tree.flatten(found)
@@ -69,8 +76,12 @@ class Results:
         """Move the bar on, now that so many solves of the chunk from `start` are done."""
         with self._lock:
             if (more := done - self._shown.get(start, 0)) > 0:
-                self._shown[start] = done
-                self._bar.advance(more)
+                self._shown[start], self._done = done, self._done + more
+                self._show_bar()
+
+    def _show_bar(self) -> None:
+        done, total = self._done, self._total
+        self._bar.show(done / total, f"{done:,}/{total:,} solves", is_last=done == total)
 
     def on_device(self) -> Any:
         arrays = self._arrays

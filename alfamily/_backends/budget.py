@@ -12,6 +12,7 @@ from .algorithm import Algorithm
 # The host's time: for a NumPy call, for an entry of its arrays, and in a typical solve for each
 # of `sizes.numbers_in_a_lane`. An inner solver multiplies the last.
 PER_OPERATION, PER_ENTRY, PER_NUMBER, INNER_SOLVER = 1.2e-6, 1.5e-9, 9e-7, 5
+SMALL_BATCH = 0.05  # the calls of a batch, however few its solves
 LARGE_SOLVE = 0.1  # the calls of a typical solve with other linear algebra than the dense one
 # The time to compile with XLA: a fixed part, and one for each operation of the user's.
 ONE_SOLVE, LANES = (4.0, 0.01), (18.0, 0.02)
@@ -47,6 +48,11 @@ class Budget:
             return False
         self._seconds[self._is_batch] = self._price  # and so it does for every later call
         return True
+
+    def pays_for(self, solves: float, at_a_time: int, limit: float | None) -> bool:
+        """Whether this work alone pays to compile, and the time limit leaves as long again."""
+        on_host = solves * (self._per_solve + SMALL_BATCH / at_a_time)
+        return on_host >= self._price and (limit is None or limit >= 2 * self._price)
 
     def is_spent(self) -> bool:
         """Whether this call alone has cost as much as compiling would."""

@@ -51,7 +51,7 @@ class Arguments:
         require_unwrapped(self.functions, data)
         x = flatten(variables, dtype, namespace(variables))
         y: Any = np.zeros(nodes.row_count(self.functions), dtype)
-        guess = Guess(Point(x, y), np.False_, nodes.first_nodes(self.functions))
+        guess = Guess(Point(x, y), dtype.type(1), nodes.first_nodes(self.functions))
         self.first = Given(data, limits, guess, constants)
         self.args = _Leaves("args", args, len(split(statement[:4])[0]))
         self._constants = _Leaves("x0", constants, self.args.places.stop)

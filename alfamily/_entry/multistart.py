@@ -10,13 +10,10 @@ from jax.sharding import Mesh
 from .._backends.clock import Clock
 from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
-from .._problem.bounds import flat_limits, sides
-from .._problem.layout import as_variables, namespace
-from .._problem.options import require_count
 from .._problem.semi_infinite import SemiInfinite
 from .._results.runs import MultistartResult
 from .single_use import SingleUse
-from .starts import draw, example_from_bounds
+from .starts import is_count, read_starts
 
 
 @outside_any_other_mesh
@@ -68,19 +65,10 @@ def multistart(
         ```
     """
     clock = Clock()
-    lower, upper = sides(bounds)
-    if isinstance(starts, int | np.integer):
-        require_count("The number of starts", starts)
-        layout, _, constants, dtype = as_variables(example_from_bounds(lower, upper), "bounds")
-        limits = flat_limits(lower, upper, layout, dtype)
-        rows = draw(int(starts), limits, key)
-    else:
-        if key is not None:
-            raise ValueError("key draws starts, so give it with their number, not with the starts.")
-        layout, variables, constants, dtype = as_variables(starts, "starts", batched=True)
-        limits = flat_limits(lower, upper, layout, dtype)
-        rows = as_rows(variables, dtype, "starts")
-    example = layout.unflatten(np.zeros(layout.size, dtype), constants)
+    if key is not None and not is_count(starts):
+        raise ValueError("key draws starts, so give it with their number, not with the starts.")
+    layout, constants, limits, rows = read_starts(starts, bounds, key)
+    example = layout.unflatten(np.zeros(layout.size, rows.dtype), constants)
     with as_on_each_device(mesh):
         solver = SingleUse(
             clock,
@@ -100,15 +88,3 @@ def multistart(
             relax=relax,
         )
     return MultistartResult(solver.solve_batch(rows, limits, [], mesh, progress), rows)
-
-
-def as_rows(variables: list, dtype: Any, name: str) -> Any:
-    """The flat x of each entry of a batch."""
-    sizes = {a.shape[:1] for a in variables}
-    if len(sizes) != 1 or sizes & {(), (0,)}:
-        raise ValueError(
-            f"Every array in {name} needs the same leading axis, with an entry for each solve, but "
-            f"the shapes are {[a.shape for a in variables]}. For one start, use al.minimize."
-        )
-    xp = namespace(variables)
-    return xp.concatenate([xp.asarray(a, dtype).reshape(len(a), -1) for a in variables], axis=1)

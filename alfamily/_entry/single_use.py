@@ -119,4 +119,4 @@ def _as_batch(inputs: Inputs, data: list) -> Batch:
         limits=inputs.limits if inputs.limits.ndim == 3 else None,
         guess=nothing.guess._replace(point=Point(inputs.guess.point.x, None)),  # pyright: ignore[reportArgumentType]
     )
-    return Batch(jax.tree.map(lambda a, own: a if own is None else None, inputs, own), own)
+    return Batch.of(inputs, own)

@@ -1,14 +1,53 @@
-"""Space-filling starts inside the bounds."""
+"""The starts of a batch: those that the user gave, or space-filling ones inside the bounds."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._problem.layout import is_traced
+from .._problem.bounds import flat_limits, sides
+from .._problem.layout import Layout, as_variables, is_traced, namespace
+from .._problem.options import require_count
 
 MOST_SOBOL_DIMENSIONS = 21201  # SciPy's limit
+
+
+class Starts(NamedTuple):
+    layout: Layout
+    constants: list
+    """The leaves of x that are not variables."""
+    limits: Any
+    rows: Any
+
+
+def is_count(starts: Any) -> bool:
+    return isinstance(starts, int | np.integer)
+
+
+def read_starts(starts: Any, bounds: Any, key: Any) -> Starts:
+    """`starts` has them on a leading axis, or is how many to draw."""
+    lower, upper = sides(bounds)
+    if is_count(starts):
+        require_count("The number of starts", starts)
+        layout, _, constants, dtype = as_variables(example_from_bounds(lower, upper), "bounds")
+        limits = flat_limits(lower, upper, layout, dtype)
+        return Starts(layout, constants, limits, draw(int(starts), limits, key))
+    layout, variables, constants, dtype = as_variables(starts, "starts", batched=True)
+    limits = flat_limits(lower, upper, layout, dtype)
+    return Starts(layout, constants, limits, as_rows(variables, dtype, "starts"))
+
+
+def as_rows(variables: list, dtype: Any, name: str) -> Any:
+    """The flat x of each entry of a batch."""
+    sizes = {a.shape[:1] for a in variables}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        raise ValueError(
+            f"Every array in {name} needs the same leading axis, with an entry for each solve, but "
+            f"the shapes are {[a.shape for a in variables]}. For one start, use al.minimize."
+        )
+    xp = namespace(variables)
+    return xp.concatenate([xp.asarray(a, dtype).reshape(len(a), -1) for a in variables], axis=1)
 
 
 def example_from_bounds(lower: Any, upper: Any) -> Any:

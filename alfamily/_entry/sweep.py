@@ -17,8 +17,8 @@ from .._problem.semi_infinite import SemiInfinite
 from .._problem.tracing.partition import bits_if_key, is_array
 from .._results.solution import Solution
 from .arguments import as_args
-from .multistart import as_rows
 from .single_use import SingleUse
+from .starts import as_rows
 
 _SWEEPABLE = ("x0", "args", "bounds")
 

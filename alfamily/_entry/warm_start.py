@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._linalg.quasi_newton import Model
 from .._problem.layout import Layout, flatten, namespace
@@ -15,6 +14,7 @@ from .._problem.tracing.functions import TracedFunctions
 from .._problem.tracing.partition import is_array
 from .._results.solution import Solution
 from .._solve.context import Guess
+from .._solve.restarts.restart import WARM
 from .._solve.semi_infinite import nodes
 
 
@@ -51,7 +51,7 @@ def resumed(
     signed = xp.maximum(flatten([*ineq, *(y for _, y in seeded)], dtype, xp), 0)
     y = flatten([signed, *eq], dtype, xp)
     point = Point(flatten(x, dtype, xp), xp.where(xp.isfinite(y), y, 0))
-    return Guess(point, np.True_, tuple(own for own, _ in seeded), earlier._model)
+    return Guess(point, dtype.type(WARM), tuple(own for own, _ in seeded), earlier._model)
 
 
 def fitting_model(earlier: Model | None, blank: Model) -> Model:

@@ -20,6 +20,7 @@ from .._solve.history import History
 from .._solve.termination.kkt_test import Residuals
 from .archive import Archive, UnreadableError
 from .runs import MultistartResult
+from .search import Search
 from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
 
 DEEPEST = 100  # containers within containers
@@ -30,7 +31,7 @@ _CLASSES = {
 }
 _SCALARS = (str, int, float, bool, type(None))
 # These fields came later. The manifest has them beside the tree, where an older reader passes over.
-_LATER = ("_backend", "hessian", "aux", "_is_on_kink", "_rough", "_model")
+_LATER = ("_backend", "hessian", "aux", "_is_on_kink", "_rough", "_model", "search")
 _MODELS = {1: FullModel, 2: LimitedModel}  # by their number of arrays
 
 
@@ -44,6 +45,8 @@ class Encoder:
         own = result if isinstance(result, Solution) else result.solutions
         trees = {"aux": own.aux, "on_kink": own._is_on_kink, "rough": own._rough}
         trees["model"] = jax.tree.leaves(own._model)
+        if isinstance(result, MultistartResult) and result.search is not None:
+            trees["search"] = jax.tree.leaves(result.search)
         nodes = {name: self(tree) for name, tree in ({"root": result} | trees).items()}
         return nodes | {
             "compile": own.stats.compile,
@@ -143,6 +146,8 @@ class Decoder(NamedTuple):
                 "_backend": jax.device_put(np.full(np.shape(fields["steps"]), backend, np.int32)),
                 "hessian": "exact" if is_exact else "bfgs",
             }
+        if cls is MultistartResult:
+            return {"search": _search(stored("search"))}
         if cls is not Solution:
             return {}
 
@@ -163,6 +168,14 @@ class Decoder(NamedTuple):
             "_rough": for_each_solve("rough", np.int32),
             "_model": _MODELS[len(model)](*model) if model else None,
         }
+
+
+def _search(arrays: Any) -> Search | None:
+    if arrays is None:
+        return None
+    if not (isinstance(arrays, list) and len(arrays) == 3 and all(map(eqx.is_array, arrays))):
+        raise UnreadableError("its manifest's search is of the wrong type")
+    return Search(*arrays)
 
 
 def _fields(cls: type) -> dict[str, Any]:

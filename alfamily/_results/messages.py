@@ -151,9 +151,12 @@ def _not_finite(solution: "Solution") -> str:
 
 
 def for_batch(statuses: Any) -> str:
-    counts = np.bincount(np.ravel(statuses), minlength=len(Status))
+    return for_counts(np.bincount(np.ravel(statuses), minlength=len(Status)))
+
+
+def for_counts(counts: np.ndarray) -> str:
     endings = ", ".join(f"{counts[status]} {status.name}" for status in Status if counts[status])
-    return f"{np.size(statuses)} solves: {endings}"
+    return f"{counts.sum()} solves: {endings}"
 
 
 def abridged(x: Any) -> str:

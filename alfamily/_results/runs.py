@@ -1,4 +1,4 @@
-"""What a multistart returns."""
+"""What a multistart or a search returns."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,7 +10,9 @@ import numpy as np
 
 from .._problem.layout import is_traced, namespace
 from .._problem.options import require_positive
+from .._solve.status import Status
 from . import messages
+from .search import Search
 from .solution import Solution
 
 _SHOWN_MINIMA = 5
@@ -49,32 +51,30 @@ class MultistartResult(eqx.Module):
     """One `Solution` whose arrays have a leading axis, in the order of the starts."""
     starts: Any
     """The starts, flattened, one a row."""
+    search: Search | None = None
+    """The record of `basin_hopping`, which keeps only its best distinct minima as `solutions`."""
 
     @property
     def best(self) -> Solution:
         """The solution with the lowest f among the successes; the least infeasible if none."""
         found = self.solutions
-        xp = namespace(found)
-        success, fun, violation = (
-            xp.asarray(jax.lax.stop_gradient(a) if xp is jnp else a)
-            for a in (found.success, found.fun, found.residuals.feasibility)
-        )
-        violation = xp.where(
-            xp.isfinite(fun) & xp.isfinite(violation),
-            xp.maximum(violation, xp.asarray(found.tol)),
-            xp.inf,
-        )
-        eligible = xp.where(
-            success.any(axis=-1, keepdims=True),
-            success,
-            violation <= violation.min(axis=-1, keepdims=True),
-        )
-        index = xp.argmin(xp.where(eligible & xp.isfinite(fun), fun, xp.inf), axis=-1)
+        index = best_first(found)[..., 0]
         if index.ndim:  # multistarts under vmap
             return eqx.filter_vmap(lambda solutions, index: solutions[index])(
                 found, jnp.asarray(index)
             )
         return found[index]
+
+    @property
+    def message(self) -> str:
+        """How many solves ended in each way, and whether none found a feasible point."""
+        found, text = self.solutions, self.solutions.message
+        if self.search is not None:
+            text = messages.for_counts(np.reshape(self.search.endings, (-1, len(Status))).sum(0))
+        least = np.fmin.reduce(np.asarray(found.residuals.feasibility), axis=None)
+        if np.any(found.success) or least <= np.max(found.tol):
+            return text
+        return f"{text}. No feasible point was found: the least violation is {least:.3g}."
 
     def distinct(self, *, by: str = "x", tol: float | None = None) -> list["Minimum"]:
         """The different local minima among the successes, best first. Call it outside `jit`.
@@ -114,16 +114,33 @@ class MultistartResult(eqx.Module):
         status = self.solutions.status
         if not isinstance(status, jax.Array | np.ndarray) or is_traced(status) or status.ndim != 1:
             return "MultistartResult(traced or batched)"
-        lines = [f"MultistartResult: {self.solutions.message}"]
-        groups = self._groups("fun", None)
-        fun = np.asarray(self.solutions.fun)
+        groups, fun = self._groups("fun", None), np.asarray(self.solutions.fun)
+        lines = [f"MultistartResult: {self.message}"]
+        counted = "from {} start(s)" if self.search is None else "at {} point(s)"
         lines += [
-            f"  fun {fun[group[0]]:<16.10g} from {len(group)} start(s)"
+            f"  fun {fun[group[0]]:<16.10g} {counted.format(len(group))}"
             for group in groups[:_SHOWN_MINIMA]
         ]
         if len(groups) > _SHOWN_MINIMA:
             lines.append(f"  and {len(groups) - _SHOWN_MINIMA} higher values")
         return "\n".join([*lines, f"  best x {messages.abridged(self.best.x)}"])
+
+
+def standing(found: Solution) -> tuple[Any, Any]:
+    """What solutions are ranked by: a violation that is zero only for a success, and then f."""
+    xp = namespace(found)
+    success, fun, violation, tol = (
+        xp.asarray(jax.lax.stop_gradient(a) if xp is jnp else a)
+        for a in (found.success, found.fun, found.residuals.feasibility, found.tol)
+    )
+    is_finite = xp.isfinite(fun) & xp.isfinite(violation)
+    violation = xp.where(is_finite, xp.maximum(violation, tol), xp.inf)
+    return xp.where(success, 0, violation), xp.where(is_finite, fun, xp.inf)
+
+
+def best_first(found: Solution) -> Any:
+    """The order of a batch's solutions."""
+    return namespace(found).lexsort(standing(found)[::-1])
 
 
 def _cluster(points: np.ndarray, least_size: np.ndarray, tol: float) -> list[np.ndarray]:

@@ -17,7 +17,8 @@ class Guess(NamedTuple):
     """Where a solve starts, in the user's units."""
 
     point: Point
-    is_warm: Any
+    distance: Any
+    """How far from an answer the point is taken to be. A cold start is at 1."""
     nodes: tuple[Array, ...]
     model: Model | None = None
     """Of the Hessian, in a solve that uses one."""

@@ -33,6 +33,22 @@ def test_a_mesh_gives_the_one_device_answers_for_an_uneven_batch():
 
 
 @pytest.mark.slow
+def test_a_search_on_a_mesh_is_the_same_as_on_one_device():
+    code = f"""
+    import jax
+    jax.config.update("jax_num_cpu_devices", 4)
+    {WELLS}
+    mesh, box = jax.make_mesh((4,), ("a",)), (np.full(6, -2, "f"), 2)
+    def search(**named):
+        return al.basin_hopping(lambda x: wells(x) + x.sum() / 9, bounds=box, **named)
+    alone, spread = search(max_solves=200, compile="all"), search(max_solves=200, mesh=mesh)
+    assert np.allclose(spread.solutions.x, alone.solutions.x, atol=1e-4)
+    print(np.all(search(mesh=mesh, max_seconds=600, target=-0.6).best.x < 0))
+    """
+    assert output_of(python(code)).split() == ["True"]
+
+
+@pytest.mark.slow
 def test_the_manuals_recipe_with_two_processes_on_loopback():
     (recipe,) = re.findall(
         r'```python title="distributed.py"\n(.*?)```', (ROOT / "docs/batches.md").read_text(), re.S

@@ -56,7 +56,7 @@ class Restart(Struct):
         return Restart(
             wanted=jnp.asarray(True),
             start=guess.point,
-            distance=jnp.where(guess.is_warm, scalar(WARM, x), 1),
+            distance=guess.distance,
             penalty_factor=scalar(1, x),
             restoring=jnp.asarray(False),
             nodes=guess.nodes,

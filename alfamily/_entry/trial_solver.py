@@ -1,0 +1,99 @@
+"""The `Solver` behind one call of `basin_hopping`."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._backends import dispatch, sizes, threads
+from .._backends.batches import Batch
+from .._backends.budget import Budget
+from .._backends.clock import Clock
+from .._backends.mesh import is_on_one_cpu
+from .._problem.layout import is_outermost
+from .._problem.problem import Point
+from .._results.assembly import completed
+from .._results.solution import Solution
+from .._search.chains import Trials
+from .._search.ends import multipliers_of
+from .._search.moves import Region
+from .._search.rows import arrays, without_derivatives
+from .._solve.restarts.restart import WARM
+from .single_use import SingleUse
+
+WIDEST_REGISTER = 64  # bytes. Fewer chains than it has numbers would leave native lanes idle
+
+
+class TrialSolver(SingleUse):
+    def plan(self, limits: Any, mesh: Any, max_solves: int | None) -> int:
+        """Choose the back end, and give the number of chains.
+
+        A search magnifies rounding, so neither may depend on earlier calls.
+        """
+        first, self._mesh = self._arguments.first._replace(limits=limits), mesh
+        self._algorithm = self._algorithm_for(first)
+        self._inputs = self._configuration.inputs(self._algorithm, first)
+        self.max_steps = self._inputs.max_steps
+        count = self._chain_count(max_solves)
+        if self._compile == "auto" and mesh is None and is_outermost():
+            solves = max_solves or math.inf
+            pays = Budget(self._algorithm, True).pays_for(solves, count, self._max_seconds)
+            pays = pays or not is_on_one_cpu(first.data)
+            is_allowed = not self._algorithm.needs_host(self._max_seconds)
+            self._compile = "all" if pays and is_allowed else "functions"
+        return count
+
+    def _chain_count(self, max_solves: int | None) -> int:
+        """A number of solves is shared between breadth and depth, alike on any machine.
+
+        With only a time limit, there are as few as keep the machine busy: long chains find more.
+        """
+        least = WIDEST_REGISTER // self._functions.dtype.itemsize
+        if max_solves is not None:
+            return min(max_solves, max(least, sizes.power_of_two(math.isqrt(max_solves) // 2)))
+        is_cpu = sizes.device_of(self._mesh).is_cpu
+        workers = self._mesh.size if self._mesh else threads.core_count() if is_cpu else 1
+        return workers * max(least, sizes.kernel_width(self._algorithm, is_cpu))
+
+    def cold(self, x: Any) -> Trials:
+        y: Any = np.zeros((len(x), self._functions.n_ineq + self._functions.n_eq), x.dtype)
+        return self._trials(Point(x, y), 1)
+
+    def warm(self, x: Any, found: Solution, region: Region) -> Trials:
+        """From the flat `x` of solutions, with their multipliers if those fit the constraints.
+
+        The start is a little way off. At a minimum where x and f are all zero but for rounding,
+        the solver would take that rounding for the problem's scale, and stall.
+        """
+        y, none = multipliers_of(found).astype(x.dtype), self.cold(x).point.y
+        x = x + 10 * self._inputs.tol * region.units
+        return self._trials(Point(x, y if y.shape == none.shape else none), WARM)
+
+    def _trials(self, point: Point, distance: float) -> Trials:
+        count, dtype = len(point.x), point.x.dtype
+        steps = np.full(count, self.max_steps)
+        return Trials(without_derivatives(point), np.full(count, distance, dtype), steps)
+
+    def solve_trials(self, trials: Trials) -> Solution:
+        """The solutions have no derivatives. Outside a JAX transformation they are in NumPy."""
+        found = self._solved(*without_derivatives((self._inputs, trials)))
+        return jax.tree.map(arrays().asarray, found)
+
+    def with_derivatives(self, trials: Trials) -> Solution:
+        """A loop cannot be differentiated in reverse, so the solves that count are made again."""
+        return self._solved(self._inputs, trials)
+
+    def completed(self, found: Solution) -> Solution:
+        return completed(found, self._functions, self._arguments.first.constants)
+
+    def _solved(self, inputs: Any, trials: Trials) -> Solution:
+        xp, (x, y) = arrays(), (trials.point.x, trials.point.y)
+        ineq, eq = xp.split(xp.where(xp.isfinite(y), y, 0), [self._functions.n_ineq], axis=1)
+        at_nodes = xp.zeros((len(y), inputs.guess.point.y.size - y.shape[1]), y.dtype)
+        point = Point(x, xp.hstack([ineq, at_nodes, eq]))
+        nothing = jax.tree.map(lambda _: None, inputs)
+        guess = nothing.guess._replace(point=point, distance=trials.distance)
+        batch = Batch.of(inputs, nothing._replace(guess=guess, max_steps=trials.max_steps))
+        clock = self._clock if self._mesh is None else Clock()  # a mesh ends its round
+        return dispatch.solve_batch(self._algorithm, batch, self._compile, clock, self._mesh, False)

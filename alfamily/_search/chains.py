@@ -1,0 +1,116 @@
+"""Chains of monotonic basin hopping. Each perturbs its point, solves, and keeps an improvement.
+
+The method is that of Wales and Doye (arXiv cond-mat/9803344), in Leary's form with no uphill
+hops (doi:10.1023/A:1026500301312). The constants were tuned on `benchmarks/records.py`.
+"""
+
+from typing import Any, NamedTuple
+
+from .._problem.problem import Point
+from .._results.solution import Solution
+from .._solve.restarts.restart import NEAR, WARM
+from .ends import Ends, is_same_point, is_same_value
+from .moves import FIRST_STEP, Region
+from .rows import arrays, chosen
+
+FALLING_BACK = 0.3  # the share of hops that should end in the basin that they left
+STEP_GAIN = 0.7  # on the error in that share, to give the change in the step's logarithm
+# A hop's distance from an answer, over its step squared. The first barrier follows that distance,
+# and a strong one moves x further than the hop did.
+DISTANCE_PER_STEP = 0.1
+LEAST_DISTANCE = WARM / 100
+# The hops with no improvement before a restart, and the rounds after which that grows by one.
+LEAST_PATIENCE, ROUNDS_PER_PATIENCE = 10, 8
+SLOW = 1.3  # times the usual steps of a hop. Lanes wait for the slowest, so it is cut short then
+FORGETTING = 0.2  # the weight of the last round in the usual steps
+
+
+class Trials(NamedTuple):
+    """How some solves start."""
+
+    point: Point
+    distance: Any
+    """From an answer, where a cold start is at 1."""
+    max_steps: Any
+
+
+class Chains(NamedTuple):
+    """The first four have a row for each chain. The rest is what they learn together."""
+
+    at: Ends
+    idle: Any
+    """The hops since the last improvement."""
+    last: Point
+    """Where the last solve ended."""
+    is_unfinished: Any
+    """Whether that was cut short below the chain's value. If it was above, it is abandoned."""
+    rounds: Any
+    step: Any
+    """The size of a hop, as a fraction of each variable's length."""
+    usual_steps: Any
+    """Those of a solve after a near hop and after a far one, or zero before the first."""
+
+    @staticmethod
+    def first(point: Point) -> "Chains":
+        xp, count, dtype = arrays(), len(point.x), point.x.dtype
+        unknown = xp.full(count, xp.inf, dtype)
+        return Chains(
+            at=Ends(point, unknown, unknown),
+            idle=xp.zeros(count, xp.int32),
+            last=point,
+            is_unfinished=xp.zeros(count, bool),
+            rounds=xp.int32(0),
+            step=xp.asarray(FIRST_STEP, dtype),
+            usual_steps=xp.zeros(2, dtype),
+        )
+
+    @property
+    def restarts(self) -> Any:
+        """Nothing tells how long to wait, so that grows with the search. The best chain stays."""
+        xp = arrays()
+        is_best = xp.arange(len(self.idle)) == xp.lexsort((self.at.fun, self.at.violation))[0]
+        is_stuck = self.idle >= LEAST_PATIENCE + self.rounds // ROUNDS_PER_PATIENCE
+        return is_stuck & ~is_best & ~self.is_unfinished
+
+    @property
+    def hops(self) -> Any:
+        return ~self.restarts & ~self.is_unfinished
+
+    def trials(self, hopped: Any, anywhere: Any, is_far: Any, max_steps: Any) -> Trials:
+        """Each chain goes to its `hopped` x, restarts `anywhere`, or finishes its last solve."""
+        xp, y = arrays(), self.at.point.y
+        point = chosen(self.restarts, Point(anywhere, xp.zeros_like(y)), self.last)
+        point = chosen(self.hops, Point(hopped, y), point)
+        distance = (DISTANCE_PER_STEP * self.step**2).clip(LEAST_DISTANCE, NEAR)
+        distance = xp.where(self.hops, distance, xp.where(self.restarts, 1, WARM))
+
+        usual = xp.where(is_far, self.usual_steps[1], self.usual_steps[0])
+        may_be_cut = self.hops & (self.at.violation == 0) & (usual > 0)
+        steps = xp.where(may_be_cut, xp.ceil(SLOW * usual).astype(xp.int32) + 1, max_steps)
+        return Trials(point, distance.astype(y.dtype), xp.minimum(steps, max_steps))
+
+    def after(
+        self, found: Solution, is_start: Any, is_cut_short: Any, is_far: Any, region: Region
+    ) -> "Chains":
+        """`is_start` marks the solves that began at a given start, in place of a chain's trial."""
+        xp, ends, old, tol = arrays(), Ends.of(found), self.at, found.tol[0]
+        is_same = is_same_value(ends.fun, old.fun, tol) & (ends.violation == old.violation)
+        is_same |= is_same_point(region.warped(ends.point.x), region.warped(old.point.x), tol)
+        is_fresh = (ends.beats(old) & ~is_same) | self.restarts | is_start
+
+        def mean(values: Any, counts: Any) -> Any:
+            return (xp.sum(values * counts) / xp.maximum(xp.sum(counts), 1)).astype(tol.dtype)
+
+        is_hop = self.hops & ~is_start & xp.isfinite(old.violation)
+        excess = mean(is_same - FALLING_BACK, is_hop & ~is_cut_short & ~is_far)
+        usual, steps = self.usual_steps, mean(found.stats.steps, is_hop)
+        newer = xp.where(usual > 0, usual + FORGETTING * (steps - usual), steps)
+        return Chains(
+            at=chosen(ends.beats(old) | self.restarts, ends, old),
+            idle=xp.where(is_fresh, 0, self.idle + 1),
+            last=ends.point,
+            is_unfinished=is_cut_short & (ends.fun < old.fun),
+            rounds=self.rounds + 1,
+            step=region.limited(self.step * xp.exp(STEP_GAIN * excess)).astype(tol.dtype),
+            usual_steps=xp.where(xp.stack([~is_far, is_far]) & is_hop.any(), newer, usual),
+        )
