@@ -47,14 +47,16 @@ class TrialSolver(SingleUse):
     def _chain_count(self, max_solves: int | None) -> int:
         """A number of solves is shared between breadth and depth, alike on any machine.
 
-        With only a time limit, there are as few as keep the machine busy: long chains find more.
+        A time limit gets as few as keep the machine busy, since long chains find more.
         """
-        least = WIDEST_REGISTER // self._functions.dtype.itemsize
+        least, counts = WIDEST_REGISTER // self._functions.dtype.itemsize, []
         if max_solves is not None:
-            return min(max_solves, max(least, sizes.power_of_two(math.isqrt(max_solves) // 2)))
-        is_cpu = sizes.device_of(self._mesh).is_cpu
-        workers = self._mesh.size if self._mesh else threads.core_count() if is_cpu else 1
-        return workers * max(least, sizes.kernel_width(self._algorithm, is_cpu))
+            counts += [max_solves, max(least, sizes.power_of_two(math.isqrt(max_solves) // 2))]
+        if self._max_seconds is not None:
+            is_cpu = sizes.device_of(self._mesh).is_cpu
+            workers = self._mesh.size if self._mesh else threads.core_count() if is_cpu else 1
+            counts.append(workers * max(least, sizes.kernel_width(self._algorithm, is_cpu)))
+        return min(counts)
 
     def cold(self, x: Any) -> Trials:
         y: Any = np.zeros((len(x), self._functions.n_ineq + self._functions.n_eq), x.dtype)

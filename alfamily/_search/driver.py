@@ -16,7 +16,6 @@ from .rows import taken
 
 UNLIMITED = 2**30  # solves; they are counted in 32 bits
 
-
 Found = tuple[Minima, Search]
 
 

@@ -45,8 +45,8 @@ class Region(NamedTuple):
         return self.lengths.clip(max=1)
 
     def warped(self, x: Any) -> Any:
-        """Differences of these are absolute near zero, and relative beyond."""
-        return arrays().arcsinh(x / self.units)
+        """Their differences are absolute near zero, or the bound nearest it, and relative beyond."""
+        return arrays().arcsinh((x - self.lower.clip(min=0) - self.upper.clip(max=0)) / self.units)
 
     def limited(self, step: Any) -> Any:
         return step.clip(LEAST_STEP, arrays().where(self.is_boxed.all(), 1, MOST_STEP))
