@@ -11,7 +11,7 @@ from .._results.solution import Solution
 from .._solve.restarts.restart import NEAR, WARM
 from .ends import Ends, is_same_point, is_same_value
 from .moves import FIRST_STEP, Region
-from .rows import arrays, chosen
+from .rows import arrays, chosen, taken
 
 FALLING_BACK = 0.3  # the share of hops that should end in the basin that they left
 STEP_GAIN = 0.7  # on the error in that share, to give the change in the step's logarithm
@@ -21,6 +21,7 @@ DISTANCE_PER_STEP = 0.1
 LEAST_DISTANCE = WARM / 100
 # The hops with no improvement before a restart, and the rounds after which that grows by one.
 LEAST_PATIENCE, ROUNDS_PER_PATIENCE = 10, 8
+FOLLOWERS = 4  # one chain in so many, with the one that found it, goes on from a new best point
 SLOW = 1.3  # times the usual steps of a hop. Lanes wait for the slowest, so it is cut short then
 FORGETTING = 0.2  # the weight of the last round in the usual steps
 
@@ -65,10 +66,13 @@ class Chains(NamedTuple):
         )
 
     @property
+    def best(self) -> Any:
+        return arrays().lexsort((self.at.fun, self.at.violation))[0]
+
+    @property
     def restarts(self) -> Any:
         """Nothing tells how long to wait, so that grows with the search. The best chain stays."""
-        xp = arrays()
-        is_best = xp.arange(len(self.idle)) == xp.lexsort((self.at.fun, self.at.violation))[0]
+        is_best = arrays().arange(len(self.idle)) == self.best
         is_stuck = self.idle >= LEAST_PATIENCE + self.rounds // ROUNDS_PER_PATIENCE
         return is_stuck & ~is_best & ~self.is_unfinished
 
@@ -113,4 +117,12 @@ class Chains(NamedTuple):
             rounds=self.rounds + 1,
             step=region.limited(self.step * xp.exp(STEP_GAIN * excess)).astype(tol.dtype),
             usual_steps=xp.where(xp.stack([~is_far, is_far]) & is_hop.any(), newer, usual),
-        )
+        ).following()
+
+    def following(self) -> "Chains":
+        """More hops start from the best point while it keeps improving, as it does in a funnel."""
+        xp, best, count = arrays(), self.best, len(self.idle)
+        follows = (xp.arange(count) < count // FOLLOWERS - 1) & (self.idle[best] == 0)
+        own = self.at, self.idle, self.last, self.is_unfinished
+        at, idle, last, is_unfinished = taken(own, xp.where(follows, best, xp.arange(count)))
+        return self._replace(at=at, idle=idle, last=last, is_unfinished=is_unfinished)
