@@ -45,7 +45,7 @@ class Region(NamedTuple):
         return self.lengths.clip(max=1)
 
     def warped(self, x: Any) -> Any:
-        """Their differences are absolute near zero, or the bound nearest it, and relative beyond."""
+        """Differences are then absolute near zero or its nearest bound, and relative beyond."""
         return arrays().arcsinh((x - self.lower.clip(min=0) - self.upper.clip(max=0)) / self.units)
 
     def limited(self, step: Any) -> Any:

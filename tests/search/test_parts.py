@@ -88,3 +88,8 @@ def test_moves_keep_to_the_bounds_and_a_far_one_changes_few_variables(dtype):
         assert moved.dtype == dtype and np.all(moved.std(axis=0)[[0, 1, 2, 4]] > 0.1)
         assert_allclose(moved, moved.clip(*limits))
     assert np.max(np.sum(moved != x, axis=1)) == 3
+
+
+def test_a_quarter_of_the_chains_go_on_from_a_new_best_point(made_up):
+    chains = chains_at(made_up(np.arange(16), 20 - np.arange(16)))
+    assert_array_equal(chains.at.point.x[:, 0], [15] * 3 + list(range(3, 16)))
