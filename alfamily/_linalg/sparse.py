@@ -134,7 +134,7 @@ class _WithExactVjp(SparseDerivatives):
     x: Array
 
     def vjp(self, w: Array) -> Array:
-        return self.problem.functions.evaluation(_vjp)(self.problem, self.x, w)
+        return self.problem.evaluation(_vjp)(self.x, w)
 
 
 def _vjp(problem: Problem, x: Array, w: Array) -> Array:

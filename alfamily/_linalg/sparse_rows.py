@@ -28,7 +28,7 @@ class SparseRows(Algebra):
         return self.first_order.keeps_a_factor
 
     def differentiate(self, problem: Problem, point: Point, *, second_order: bool) -> Derivatives:
-        own = problem.functions.evaluation(_first_order, self.first_order)(problem, point)
+        own = problem.evaluation(_first_order, self.first_order)(point)
         return _WithProducts(own, hessian_at(problem, point)) if second_order else own
 
     def for_a_verdict(self, problem: Problem, point: Point, here: Derivatives) -> Derivatives:

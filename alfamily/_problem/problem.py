@@ -1,7 +1,9 @@
 """The flat, scaled problem that every method sees."""
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -58,6 +60,15 @@ class Problem(Struct):
     second_order: bool = static(default=True)
     """Whether the solve takes second derivatives."""
 
+    def evaluation(self, function: Callable, *static: Hashable) -> Callable:
+        """`function(*static, self, ...)`, traced once and marked.
+
+        JAX long remembers the structure of a jitted call's arguments. With the functions among
+        them, it would keep those and all their traces alive.
+        """
+        call = self.functions.evaluation(_with_functions, self.functions, function, static)
+        return partial(call, replace(self, functions=None))
+
     @property
     def n_ineq(self) -> int:
         return self.functions.n_ineq + sum(math.prod(t.shape[:2]) for t in self.nodes)
@@ -101,3 +112,9 @@ class Problem(Struct):
     def scaled(self, scale: Scale) -> "Problem":
         """This problem, which is in the user's units, in those of `scale`."""
         return replace(self, scale=scale, box=Box(self.box.limits / scale.variables[None]))
+
+
+def _with_functions(
+    functions: TracedFunctions, function: Callable, static: tuple, problem: Problem, *given: Any
+) -> Any:
+    return function(*static, replace(problem, functions=functions), *given)

@@ -63,7 +63,7 @@ def derivatives(
 ) -> Derivatives:
     """Calls with the same first two arguments share one trace."""
     if algebra.has_entries:
-        return problem.functions.evaluation(_differentiate, algebra, second_order)(problem, point)
+        return problem.evaluation(_differentiate, algebra, second_order)(point)
     return _differentiate(algebra, second_order, problem, point)
 
 

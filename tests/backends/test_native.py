@@ -2,6 +2,7 @@
 
 import gc
 import re
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from alfamily._backends import algorithm, native
 from alfamily._compiler.cache import Cache
 from alfamily._compiler.core.interface import Unsuited
 from alfamily._compiler.native import machine
+from alfamily._problem.tracing import trace
 from tests.problems import HS71, HS71_START, HS71_X, compilations, hs71, project_on_ball
 
 
@@ -95,6 +97,34 @@ def test_native_code_is_freed_once_it_has_left_the_cache(monkeypatch):
     with compilations() as compiled:
         assert kept.solve().success and in_a_jit().success
     assert not compiled and solver(14).solve().success
+
+
+def test_traced_functions_are_freed_once_they_have_left_the_cache(monkeypatch):
+    def solved(size):
+        solver = al.Solver(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(size), compile="functions")
+        assert solver.solve().success
+        return weakref.ref(solver._functions)
+
+    for module in (algorithm, trace):
+        monkeypatch.setattr(module, "_latest", Cache(capacity=1))
+    first, second = solved(1), solved(2)
+    gc.collect()
+    assert first() is None and second() is not None
+
+
+@pytest.mark.slow
+def test_a_large_sum_over_pairs_is_native_code():
+    first, second = np.triu_indices(100, 1)
+
+    def energy(x):
+        return jnp.sum(jnp.sum((x[first] - x[second]) ** 2, axis=1) ** -0.5) + jnp.sum(x**2)
+
+    start = np.random.default_rng(0).normal(size=(100, 3))
+    ours, on_host = (
+        al.minimize(energy, start, max_steps=3, compile=way) for way in ("all", "functions")
+    )
+    assert ours.stats.backend == "native" and ours.stats.steps == 3
+    assert_allclose(ours.x, on_host.x, atol=1e-8)
 
 
 @pytest.mark.slow

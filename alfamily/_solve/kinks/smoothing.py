@@ -120,7 +120,7 @@ def observe(problem: Problem, point: Point, lengths: Array, tol: Array) -> Obser
 
     samples = jnp.array([0, 1, 1, 2, 2], jnp.int32), jnp.array([0, 1, -1, 1, -1], x.dtype)
     observed, objectives, rows_seen = jax.lax.map(at, samples)
-    gaps = functions.evaluation(_gaps)(problem, point)
+    gaps = problem.evaluation(_gaps)(point)
     objective, rows = unrounded(problem).values(x)
 
     # A rounded value that feeds a comparison or an index can change f by far more than its gap.
