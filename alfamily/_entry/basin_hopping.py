@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.core
 import numpy as np
@@ -16,6 +17,7 @@ from .._problem.layout import Layout, as_variables, flatten, is_outermost
 from .._problem.options import require_count
 from .._problem.semi_infinite import SemiInfinite
 from .._results.runs import MultistartResult, best_first
+from .._results.solution import Solution
 from .._search import driver
 from .._search.hopping import Hopping
 from .._search.minima import KEPT
@@ -87,9 +89,8 @@ def basin_hopping(
     """
     clock = Clock()
     max_solves = _checked_budget(max_solves, max_seconds, mesh)
-    earlier = starts if isinstance(starts, MultistartResult) else None
     key = jax.random.key(0) if key is None else key
-    minima = None if earlier is None else _minima_of(earlier)
+    minima = _minima_of(starts) if isinstance(starts, MultistartResult | Solution) else None
     given = minima.x if minima is not None else 1 if starts is None else starts
     layout, constants, limits, rows = read_starts(given, bounds, key)
     with as_on_each_device(mesh):
@@ -125,7 +126,7 @@ def basin_hopping(
         max_steps=solver.max_steps,
         target=_checked_target(target),
     )
-    record = earlier and earlier.search
+    record = starts.search if isinstance(starts, MultistartResult) else None
     if is_outermost():
         (found, trials, _), record = driver.run(hopping, record, clock, progress)
     else:
@@ -159,10 +160,14 @@ def _checked_target(target: Any) -> Any:
     return float(target)
 
 
-def _minima_of(earlier: MultistartResult) -> Any:
-    if np.ndim(earlier.solutions.status) != 1:
+def _minima_of(earlier: MultistartResult | Solution) -> Solution:
+    """The best of them, with a leading axis on each floating-point array."""
+    found = earlier.solutions if isinstance(earlier, MultistartResult) else earlier
+    if np.ndim(found.status) == 0:
+        return jax.tree.map(lambda a: a[None] if eqx.is_inexact_array(a) else a, found)
+    if np.ndim(found.status) > 1:
         raise ValueError("starts is a batch of results. Call basin_hopping under jax.vmap.")
-    return earlier.solutions[best_first(earlier.solutions)[:KEPT]]
+    return found[best_first(found)[:KEPT]]
 
 
 def _on_rows(perturb: Any, layout: Layout, constants: list) -> Callable:

@@ -40,6 +40,11 @@ def test_it_stops_at_the_target_and_goes_on_from_a_file(dtype, tmp_path, capsys)
     )
 
 
+def test_it_goes_on_from_one_solution():
+    first = al.minimize(rastrigin, np.full(4, 2.0), bounds=BOX)
+    assert_allclose(search(first, max_solves=1).best.x, first.x, atol=1e-6)
+
+
 def test_a_key_fixes_the_search_and_the_result_does_not_grow():
     first, again, other = (search(key=jax.random.key(k), max_solves=1000) for k in (1, 1, 2))
     assert eqx.tree_equal(first, again) and not np.array_equal(first.starts, other.starts)
