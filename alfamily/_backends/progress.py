@@ -4,13 +4,13 @@ import sys
 import time
 
 BAR_LENGTH = 30
-PAUSE = 0.1  # seconds from one line to the next, or a notebook's output would be flooded
 
 
 class ProgressBar:
-    def __init__(self, is_shown: bool) -> None:
+    def __init__(self, is_shown: bool, pause: float = 0) -> None:
+        """`pause` is the least number of seconds from one line to the next."""
         self._is_shown, self._began, self._width = is_shown, time.perf_counter(), 0
-        self._next = 0.0
+        self._pause, self._next = pause, 0.0
 
     def show(self, fraction: float, text: str, is_last: bool = False) -> None:
         seconds = time.perf_counter() - self._began
@@ -19,4 +19,4 @@ class ProgressBar:
         bar = ("#" * int(BAR_LENGTH * min(fraction, 1))).ljust(BAR_LENGTH, "-")
         line = f"[{bar}] {text}, {seconds:.0f} s".ljust(self._width)
         print(f"\r{line}", end="\n" if is_last else "", file=sys.stderr, flush=True)
-        self._width, self._next = len(line), seconds + PAUSE
+        self._width, self._next = len(line), seconds + self._pause

@@ -15,13 +15,14 @@ from .minima import Minima
 from .rows import taken
 
 UNLIMITED = 2**30  # solves; they are counted in 32 bits
+PAUSE = 0.1  # seconds. Rounds can be so short that a line for each would flood a notebook
 
 Found = tuple[Minima, Search]
 
 
 def run(hopping: Hopping, earlier: Search | None, clock: Clock, shows_progress: bool) -> Found:
     """Ctrl-C loses only the round that it interrupts. In the first there is nothing to return."""
-    bar, state = ProgressBar(shows_progress), hopping.first_round(earlier)
+    bar, state = ProgressBar(shows_progress, PAUSE), hopping.first_round(earlier)
     with suppress(KeyboardInterrupt):
         while hopping.goes_on(state) and not clock.is_up():
             bar.show(*_progress(hopping, state, clock))
