@@ -13,7 +13,6 @@ from .._problem.counts import Counts
 from .._problem.loops import while_loop
 from .._problem.options import require_count
 from .interface import (
-    ARMIJO,
     GOOD,
     POOR,
     InnerResult,
@@ -70,7 +69,7 @@ class NewtonCG(InnerSolver):
             is_flat = (predicted <= noise) & (slope > now.least_slope / 2)
             flat_steps = jnp.where(is_flat, now.flat_steps + 1, 0)
             is_stuck = (flat_steps >= FLAT_STEPS) | (radius <= epsilon(x) * largest(now.x))
-            accept = ~is_solved & (ratio > ARMIJO)
+            accept = ~is_solved & (ratio > 0)  # also a tie: the values may be too coarse to fall
             moved = _Iterate(
                 x=jnp.where(accept, trial, now.x),
                 previous_x=jnp.where(accept, now.x, now.previous_x),

@@ -4,7 +4,8 @@ article 6406514. A reconstruction, extended to inequalities and bounds: see the 
 With A = f + ω·h + σ|h|²/2 and G = ∇A, where an inequality counts as h = max(g, -λ/σ):
 
 1. Solve (B + σJᵀJ + pI) d = -G, with p = ν·min(1, |G|).
-2. Accept if A falls by 1e-4 of the prediction. Raise or lower ν by how good that was.
+2. Accept if A falls by 1e-4 of the prediction, or rounding leaves it exactly as it was. Raise or
+   lower ν by how good that was.
 3. If the predicted fall is below δσ·min(|h||G|/p, |h|²): double σ and quarter δ.
 4. If |h| <= R: take ω from least squares and halve R.
 """
@@ -110,7 +111,7 @@ class RegularizedNewton(Method[RegularizedNewtonState]):
         noise = rounding(jnp.abs(here.objective) + jnp.sum(jnp.abs(omega)))
         ratio = (actual + noise) / (predicted + noise)
         ratio = jnp.where(jnp.isfinite(ratio) & (predicted > -noise), ratio, -1)
-        accept = step.definite & (ratio > ARMIJO)
+        accept = step.definite & ((ratio > ARMIJO) | ((actual == 0) & (ratio > 0)))
 
         norm = jnp.linalg.norm(h)
         is_weak = accept & (predicted < state.delta * sigma * jnp.minimum(norm * size / p, norm**2))

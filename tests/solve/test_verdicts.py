@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from scipy.stats import gamma
 
 import alfamily as al
-from tests.problems import WAYS, solve_from
+from tests.problems import METHODS, WAYS, name_of, solve_from
 
 DESIGN = np.random.default_rng(0).normal(size=(200, 3))
 WEIGHTS = np.array([1, -2, 0.5])
@@ -120,6 +120,18 @@ def test_a_flat_valley_is_followed_to_its_end(dtype):
     f = lambda x: (x[0] - x[1]) ** 2 + slope * (x.sum() - 2000) ** 2 / 4000
     found = al.minimize(f, jnp.ones(2))
     assert found.success and found.fun < f(jnp.ones(2)) / 10
+
+
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_a_start_so_near_the_answer_that_f_cancels_to_zero(method, dtype):
+    def f(x):
+        return 1e3 * jnp.sum(1 - jnp.cos(x))
+
+    start = np.array([1, -2], dtype) * np.finfo(dtype).eps ** 0.75
+    assert f(start) == 0
+    found = al.minimize(f, start, bounds=(-1, 2), method=method)
+    assert found.success
+    assert_allclose(found.x, 0, atol=float(found.tol) / 100)
 
 
 def test_a_close_fit_whose_residuals_cancel_reaches_its_answer():

@@ -104,17 +104,21 @@ def try_step(merit: Merit, newton: Newton, step_length: Array) -> Trial:
     )
 
 
-def shows_noise(merit: Merit, trial: Trial) -> Array:
-    """Whether a trial that hardly moved changed the merit by more than the whole step promised.
+def shown_noise(merit: Merit, trial: Trial) -> Array:
+    """The rounding error inside the functions that a shortened trial shows, or zero.
 
-    Cancellation inside a function does that, as in the residuals of a close fit. So does a jump,
-    but by more than the rounding of any terms that the derivatives show.
+    Cancellation has two signs. A trial that hardly moves changes the merit by more than the whole
+    step promised, as in the residuals of a close fit. So does a jump, but by more than the rounding
+    of any terms that the derivatives show. Or f stays exactly as it was, like `1 - cos x` near 0.
     """
-    x, here = merit.at.x, merit.here
+    x, here, change = merit.at.x, merit.here, trial.merit_change
     is_near = jnp.all(jnp.abs(trial.x - x) <= HARDLY * epsilon(x) * jnp.abs(x))
-    terms = jnp.abs(here.objective) + here.quadratic_terms(x)
-    is_small = trial.merit_change <= HARDLY * epsilon(x) * terms
-    return is_near & is_small & (trial.merit_change > jnp.abs(trial.slope)) & (trial.length < 1)
+    is_small = change <= HARDLY * epsilon(x) * (jnp.abs(here.objective) + here.quadratic_terms(x))
+    is_noise = is_near & is_small & (change > jnp.abs(trial.slope))
+    promised = jnp.sum(here.gradient * (x - trial.x))
+    is_lost = (trial.objective == here.objective) & (promised > merit.rounding())
+    noise = jnp.where(is_noise, change, jnp.where(is_lost, promised, 0))
+    return jnp.where(trial.length < 1, noise, 0)
 
 
 def advance(problem: Problem, barrier: Array, at: Variables, trial: Trial) -> Variables:

@@ -15,7 +15,7 @@ from ..interface import Method, Report, Start, Targets
 from . import equations, many_rows, schedule
 from .equations import Merit, Newton, Subproblem, System, Variables
 from .inertia import InertiaCorrection, curvature_along
-from .line_search import Trial, advance, shows_noise, try_step
+from .line_search import Trial, advance, shown_noise, try_step
 from .many_rows import Funnel
 from .polish import ActiveSet, Polish
 
@@ -158,7 +158,8 @@ def newton_step(
     )
     accepted = accept(merit, state, trial, curvature, rounding)
     retried = retry(state, trial, is_definite, largest(here.hessian_row_norms()))
-    retried = select(is_definite & shows_noise(merit, trial), past_noise(state, trial), retried)
+    noise = shown_noise(merit, trial)
+    retried = select(is_definite & (noise > 0), past_noise(state, noise), retried)
     if state.funnel is not None:
         accepted = replace(accepted, subproblem=many_rows.unjammed(merit, trial))
     new = select(is_accepted, accepted, retried)
@@ -284,12 +285,12 @@ def retry(
     )
 
 
-def past_noise(state: PrimalDualState, trial: Trial) -> PrimalDualState:
+def past_noise(state: PrimalDualState, noise: Array) -> PrimalDualState:
     """The values cannot judge Newton's step, so try it again, whole, and allow for their noise."""
     return replace(
         state,
         inertia=InertiaCorrection.none(state.noise),
         step_length=scalar(1, state.noise),
-        noise=NOISE_MARGIN * trial.merit_change,
+        noise=NOISE_MARGIN * noise,
         is_retry=jnp.asarray(True),
     )
