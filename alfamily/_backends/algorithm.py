@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.cache import Cache
-from .._compiler.memory import uncollected
+from .._compiler.memory import Garbage, uncollected
 from .._compiler.target import Target
 from .._linalg.interface import Algebra
 from .._linalg.portability import portable
@@ -143,12 +143,13 @@ class Algorithm:
             with uncollected():
                 self._kept[key] = make()
             self._weight += weight
-            _latest.put((self.functions, self.options), self, self._weight)
+            _forgotten.add(_latest.put((self.functions, self.options), self, self._weight))
         return self._kept[key]
 
 
 # A compiled solve takes up to a thousand memory mappings, and Linux allows a process 65,530.
 _latest: Cache[Algorithm] = Cache(capacity=32)
+_forgotten = Garbage(most_weight=8)  # making so many takes far longer than a collection
 
 
 def algorithm_for(functions: TracedFunctions, options: Options, assemble: Assemble) -> Algorithm:

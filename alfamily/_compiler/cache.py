@@ -20,9 +20,12 @@ class Cache(Generic[Value]):
             self._entries.move_to_end(key)
             return entry[0]
 
-    def put(self, key: Hashable, value: Value, weight: int = 1) -> None:
+    def put(self, key: Hashable, value: Value, weight: int = 1) -> int:
+        """Give the weight of what was forgotten to make room."""
+        forgotten = 0
         with self._lock:
             self._entries[key] = value, min(max(weight, 1), self._capacity)
             self._entries.move_to_end(key)
             while sum(weight for _, weight in self._entries.values()) > self._capacity:
-                self._entries.popitem(last=False)
+                forgotten += self._entries.popitem(last=False)[1][1]
+        return forgotten

@@ -19,6 +19,19 @@ def uncollected() -> Iterator[None]:
             gc.enable()
 
 
+class Garbage:
+    """Large objects in reference cycles. Python collects by numbers, and would let them pile up."""
+
+    def __init__(self, most_weight: int) -> None:
+        self._most_weight, self._weight = most_weight, 0
+
+    def add(self, weight: int) -> None:
+        self._weight += weight
+        if self._weight >= self._most_weight:
+            self._weight = 0
+            gc.collect()
+
+
 def release_memory() -> None:
     """Compiling, or a huge step, frees hundreds of megabytes, which glibc keeps until asked."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):

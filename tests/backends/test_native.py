@@ -14,6 +14,7 @@ import alfamily as al
 from alfamily._backends import algorithm, native
 from alfamily._compiler.cache import Cache
 from alfamily._compiler.core.interface import Unsuited
+from alfamily._compiler.memory import Garbage, uncollected
 from alfamily._compiler.native import machine
 from alfamily._problem.tracing import trace
 from tests.problems import HS71, HS71_START, HS71_X, compilations, hs71, project_on_ball
@@ -107,8 +108,9 @@ def test_traced_functions_are_freed_once_they_have_left_the_cache(monkeypatch):
 
     for module in (algorithm, trace):
         monkeypatch.setattr(module, "_latest", Cache(capacity=1))
-    first, second = solved(1), solved(2)
-    gc.collect()
+    monkeypatch.setattr(algorithm, "_forgotten", Garbage(most_weight=1))
+    with uncollected():
+        first, second = solved(1), solved(2)
     assert first() is None and second() is not None
 
 
