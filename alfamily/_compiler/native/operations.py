@@ -157,7 +157,7 @@ class Operations(Core, ABC):
 
     def afford(self, entries: int, *operands: Array) -> None:
         """More is allowed if one of the `operands` may be mostly known zeros."""
-        if any(a.has_strewn_zeros or (a.numbers is not None and a.size > 1) for a in operands):
+        if zeros.may_be_in(operands):
             entries //= ZEROS_PER_ENTRY
         if entries * self.repeats > MOST_ENTRIES:
             raise TooLarge(f"an operation goes through over {MOST_ENTRIES:,} numbers")

@@ -18,10 +18,13 @@ def cell(arrays: Arrays, dtype: np.dtype) -> int:
     return arrays.graph.constant(0, dtype).cell
 
 
+def may_be_in(operands: tuple[Array, ...]) -> bool:
+    return any(a.has_strewn_zeros or (a.numbers is not None and a.size > 1) for a in operands)
+
+
 def to_compute(arrays: Arrays, operation: str, operands: tuple[Array, ...]) -> np.ndarray | None:
     """Which entries of an entrywise operation need not be zero, if it pays to list them."""
-    has_any = any(a.has_strewn_zeros or (a.numbers is not None and a.size > 1) for a in operands)
-    if not (has_any and operands[-1].dtype.kind == "f" and arrays.graph.drops_zeros):
+    if not (may_be_in(operands) and operands[-1].dtype.kind == "f" and arrays.graph.drops_zeros):
         return None
     shape = np.broadcast_shapes(*(a.shape for a in operands))
     if arrays.is_written_out(shape) or (is_zero := _in_result(arrays, operation, operands)) is None:
