@@ -9,7 +9,7 @@ import numpy as np
 
 from ._entry.arguments import as_args
 from ._problem.bounds import flat_limits, sides
-from ._problem.layout import Layout, flatten
+from ._problem.layout import Layout, flatten, flatten_rows
 from ._problem.semi_infinite import SemiInfinite
 from ._problem.values import Values
 from ._results.runs import MultistartResult
@@ -81,10 +81,11 @@ def landscape(
     layout = Layout.of(solution.x)
     if layout.size != 2:
         raise ValueError(f"landscape needs a problem of two variables, but x has {layout.size}.")
-    ax, answer = _axes(ax), _rows(solution.x, 1)[0]
+    ax, answer = _axes(ax), flatten_rows(solution.x, 1, float)[0]
     path = answer[None]
     if solution.history is not None:
-        path = _rows(solution.history.x, len(solution.history.fun))[: int(solution.stats.steps) + 1]
+        path = flatten_rows(solution.history.x, len(solution.history.fun), float)
+        path = path[: int(solution.stats.steps) + 1]
     margin = 0.35 * max(np.ptp(path, axis=0).max(), 1)
     low, high = (path.min(axis=0) - margin, path.max(axis=0) + margin) if window is None else window
     grid = np.stack(np.meshgrid(*np.linspace(np.broadcast_to(low, 2), high, _GRID).T), axis=-1)
@@ -154,7 +155,7 @@ def basins(
         ax: Where to draw.
     """
     ax, count = _axes(ax), len(runs.starts)
-    starts, ends = np.asarray(runs.starts), _rows(runs.solutions.x, count)
+    starts, ends = np.asarray(runs.starts), flatten_rows(runs.solutions.x, count, float)
     labels = [f"$x_{{{index}}}$" for index in coordinates]
     if starts.shape[1] == 1:
         starts, ends = (np.c_[a, runs.solutions.fun] for a in (starts, ends))
@@ -292,13 +293,6 @@ def performance_profile(costs: Mapping[str, Sequence[float]], *, ax: Axes | None
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
-
-
-def _rows(x: Any, count: int) -> np.ndarray:
-    leaves = [
-        np.asarray(leaf) for leaf in jax.tree.leaves(x) if isinstance(leaf, jax.Array | np.ndarray)
-    ]
-    return np.concatenate([a.reshape(count, -1) for a in leaves if a.dtype.kind == "f"], axis=1)
 
 
 def _residuals(solution: Solution) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,9 @@ ONE_SOLVE, LANES = (4.0, 0.01), (18.0, 0.02)
 WITH_LOOPS = (2.5, 0.005)  # likewise for native code
 WRITTEN_OUT = (2.0, 1e-4)  # likewise, but for each operation of the whole solve
 ROUNDING_KINKS = 2  # the factor on those operations
-LEAST_LIMIT = 5  # a time limit leaves room to compile if it is this many times as long
+# A time limit leaves room to compile if it is so many times as long. A search gains from all the
+# time that is left, where a solve may not need it.
+LEAST_LIMIT, LEAST_LIMIT_OF_A_SEARCH = 5, 2
 
 
 class Budget:
@@ -40,8 +42,8 @@ class Budget:
             self._per_solve, self._per_entry = min(self._per_solve, LARGE_SOLVE), 0
         self._per_solve *= INNER_SOLVER if algorithm.options.has_inner_solver else 1
 
-    def fits_in(self, limit: float | None) -> bool:
-        return limit is None or limit >= LEAST_LIMIT * self._price
+    def fits_in(self, limit: float | None, times: float) -> bool:
+        return limit is None or limit >= times * self._price
 
     def pays_to_compile(self, solves: int) -> bool:
         if self._seconds[self._is_batch] + solves * self._per_solve < self._price:
@@ -49,10 +51,9 @@ class Budget:
         self._seconds[self._is_batch] = self._price  # and so it does for every later call
         return True
 
-    def pays_for(self, solves: float, at_a_time: int, limit: float | None) -> bool:
-        """Whether this work alone pays to compile, and the time limit leaves as long again."""
-        on_host = solves * (self._per_solve + SMALL_BATCH / at_a_time)
-        return on_host >= self._price and (limit is None or limit >= 2 * self._price)
+    def pays_for(self, solves: float, at_a_time: int) -> bool:
+        """Whether this work alone pays to compile."""
+        return solves * (self._per_solve + SMALL_BATCH / at_a_time) >= self._price
 
     def is_spent(self) -> bool:
         """Whether this call alone has cost as much as compiling would."""

@@ -13,7 +13,7 @@ from .._problem.layout import is_outermost
 from . import chunks, host, native, sizes, unsliced
 from .algorithm import Algorithm, Inputs
 from .batches import Batch, Results
-from .budget import Budget
+from .budget import LEAST_LIMIT, LEAST_LIMIT_OF_A_SEARCH, Budget
 from .clock import SECONDS_PER_SLICE, Clock, Pace
 from .kernel import Kernel, run_traced
 from .mesh import is_on_one_cpu, on_the_callers_mesh, platform_of, with_automatic_axes
@@ -104,8 +104,23 @@ def _solve_on_host(
     return start
 
 
+def for_a_search(
+    algorithm: Algorithm, inputs: Inputs, compile: str, clock: Clock, solves: float, at_a_time: int
+) -> str:
+    """What `compile` comes to for all its batches, whatever earlier calls have done."""
+    compile, budget = _settled(algorithm, inputs, compile, clock, True, LEAST_LIMIT_OF_A_SEARCH)
+    if budget is None:
+        return compile
+    return "all" if budget.pays_for(solves, at_a_time) else "functions"
+
+
 def _settled(
-    algorithm: Algorithm, inputs: Inputs, compile: str, clock: Clock, is_batch: bool
+    algorithm: Algorithm,
+    inputs: Inputs,
+    compile: str,
+    clock: Clock,
+    is_batch: bool,
+    least_limit: float = LEAST_LIMIT,
 ) -> tuple[str, Budget | None]:
     """What `compile` comes to, given the devices and the time limit. If `"auto"`, a budget too."""
     if compile != "functions" and algorithm.needs_host(clock.limit):
@@ -120,7 +135,7 @@ def _settled(
     if not is_on_one_cpu(inputs.data):
         return "all", None
     budget = Budget(algorithm, is_batch)
-    return ("auto", budget) if budget.fits_in(clock.limit) else ("functions", None)
+    return ("auto", budget) if budget.fits_in(clock.limit, least_limit) else ("functions", None)
 
 
 def why_not_native(

@@ -23,7 +23,7 @@ from .._search.hopping import Hopping
 from .._search.minima import KEPT
 from .._search.moves import Region
 from .._search.rows import without_derivatives
-from .starts import read_starts
+from .starts import draw, no_starts, read_starts
 from .trial_solver import TrialSolver
 
 USUAL_SOLVES = 2000  # seconds for a hundred variables, and several restarts of each chain
@@ -91,13 +91,17 @@ def basin_hopping(
     max_solves = _checked_budget(max_solves, max_seconds, mesh)
     key = jax.random.key(0) if key is None else key
     minima = _minima_of(starts) if isinstance(starts, MultistartResult | Solution) else None
-    given = minima.x if minima is not None else 1 if starts is None else starts
-    layout, constants, limits, rows = read_starts(given, bounds, key)
+    given = starts if minima is None else minima.x
+    read = no_starts(bounds) if starts is None else read_starts(given, bounds, key)
+    layout, constants, limits, rows = read
     with as_on_each_device(mesh):
         solver = TrialSolver(
             clock,
-            f,
-            layout.unflatten(np.zeros(layout.size, rows.dtype), constants),
+            limits,
+            mesh,
+            max_solves,
+            f=f,
+            x0=layout.unflatten(np.zeros(layout.size, rows.dtype), constants),
             ineq=ineq,
             eq=eq,
             semi_infinite=semi_infinite,
@@ -111,17 +115,15 @@ def basin_hopping(
             hessian=hessian,
             relax=relax,
         )
-    chain_count = solver.plan(limits, mesh, max_solves)
     if starts is None:
-        rows = read_starts(chain_count, bounds, key).rows
-    region = Region.of(*without_derivatives((limits, rows)), layout)
+        rows = draw(solver.chain_count, limits, key)
     hopping = Hopping(
         solve=solver.solve_trials,
-        starts=solver.cold(rows) if minima is None else solver.warm(rows, minima, region),
-        region=region,
+        starts=solver.cold(rows) if minima is None else solver.warm(rows, minima),
+        region=Region.of(*without_derivatives((limits, rows)), layout),
         perturb=None if perturb is None else _on_rows(perturb, layout, constants),
         key=key,
-        chain_count=chain_count,
+        chain_count=solver.chain_count,
         max_solves=max_solves or driver.UNLIMITED,
         max_steps=solver.max_steps,
         target=_checked_target(target),

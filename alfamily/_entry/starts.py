@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._problem.bounds import flat_limits, sides
-from .._problem.layout import Layout, as_variables, is_traced, namespace
+from .._problem.layout import Layout, as_variables, flatten_rows, is_traced
 from .._problem.options import require_count
 
 MOST_SOBOL_DIMENSIONS = 21201  # SciPy's limit
@@ -27,15 +27,21 @@ def is_count(starts: Any) -> bool:
 
 def read_starts(starts: Any, bounds: Any, key: Any) -> Starts:
     """`starts` has them on a leading axis, or is how many to draw."""
-    lower, upper = sides(bounds)
     if is_count(starts):
         require_count("The number of starts", starts)
-        layout, _, constants, dtype = as_variables(example_from_bounds(lower, upper), "bounds")
-        limits = flat_limits(lower, upper, layout, dtype)
-        return Starts(layout, constants, limits, draw(int(starts), limits, key))
+        none = no_starts(bounds)
+        return none._replace(rows=draw(int(starts), none.limits, key))
     layout, variables, constants, dtype = as_variables(starts, "starts", batched=True)
-    limits = flat_limits(lower, upper, layout, dtype)
+    limits = flat_limits(*sides(bounds), layout, dtype)
     return Starts(layout, constants, limits, as_rows(variables, dtype, "starts"))
+
+
+def no_starts(bounds: Any) -> Starts:
+    """With the shape of x that the bounds give."""
+    lower, upper = sides(bounds)
+    layout, _, constants, dtype = as_variables(example_from_bounds(lower, upper), "bounds")
+    limits = flat_limits(lower, upper, layout, dtype)
+    return Starts(layout, constants, limits, np.zeros((0, layout.size), dtype))
 
 
 def as_rows(variables: list, dtype: Any, name: str) -> Any:
@@ -46,8 +52,7 @@ def as_rows(variables: list, dtype: Any, name: str) -> Any:
             f"Every array in {name} needs the same leading axis, with an entry for each solve, but "
             f"the shapes are {[a.shape for a in variables]}. For one start, use al.minimize."
         )
-    xp = namespace(variables)
-    return xp.concatenate([xp.asarray(a, dtype).reshape(len(a), -1) for a in variables], axis=1)
+    return flatten_rows(variables, len(variables[0]), dtype)
 
 
 def example_from_bounds(lower: Any, upper: Any) -> Any:

@@ -8,16 +8,13 @@ import numpy as np
 
 from .._backends import dispatch, sizes, threads
 from .._backends.batches import Batch
-from .._backends.budget import Budget
 from .._backends.clock import Clock
-from .._backends.mesh import is_on_one_cpu
 from .._problem.layout import is_outermost
 from .._problem.problem import Point
 from .._results.assembly import completed
 from .._results.solution import Solution
 from .._search.chains import Trials
-from .._search.ends import multipliers_of
-from .._search.moves import Region
+from .._search.ends import ends_of
 from .._search.rows import arrays, without_derivatives
 from .._solve.restarts.restart import WARM
 from .single_use import SingleUse
@@ -26,23 +23,19 @@ WIDEST_REGISTER = 64  # bytes. Fewer chains than it has numbers would leave nati
 
 
 class TrialSolver(SingleUse):
-    def plan(self, limits: Any, mesh: Any, max_solves: int | None) -> int:
-        """Choose the back end, and give the number of chains.
-
-        A search magnifies rounding, so neither may depend on earlier calls.
-        """
+    def __init__(
+        self, clock: Clock, limits: Any, mesh: Any, max_solves: int | None, **problem: Any
+    ) -> None:
+        """A search magnifies rounding, so earlier calls must not decide on its back end."""
+        super().__init__(clock, **problem)
         first, self._mesh = self._arguments.first._replace(limits=limits), mesh
         self._algorithm = self._algorithm_for(first)
         self._inputs = self._configuration.inputs(self._algorithm, first)
-        self.max_steps = self._inputs.max_steps
-        count = self._chain_count(max_solves)
-        if self._compile == "auto" and mesh is None and is_outermost():
-            solves = max_solves or math.inf
-            pays = Budget(self._algorithm, True).pays_for(solves, count, self._max_seconds)
-            pays = pays or not is_on_one_cpu(first.data)
-            is_allowed = not self._algorithm.needs_host(self._max_seconds)
-            self._compile = "all" if pays and is_allowed else "functions"
-        return count
+        self.max_steps, self.chain_count = self._inputs.max_steps, self._chain_count(max_solves)
+        if mesh is None and is_outermost():
+            work = max_solves or math.inf, self.chain_count
+            given = self._algorithm, self._inputs, self._compile, clock
+            self._compile = dispatch.for_a_search(*given, *work)
 
     def _chain_count(self, max_solves: int | None) -> int:
         """A number of solves is shared between breadth and depth, alike on any machine.
@@ -62,14 +55,9 @@ class TrialSolver(SingleUse):
         y: Any = np.zeros((len(x), self._functions.n_ineq + self._functions.n_eq), x.dtype)
         return self._trials(Point(x, y), 1)
 
-    def warm(self, x: Any, found: Solution, region: Region) -> Trials:
-        """From the flat `x` of solutions, with their multipliers if those fit the constraints.
-
-        The start is a little way off. At a minimum where x and f are all zero but for rounding,
-        the solver would take that rounding for the problem's scale, and stall.
-        """
-        y, none = multipliers_of(found).astype(x.dtype), self.cold(x).point.y
-        x = x + 10 * self._inputs.tol * region.units
+    def warm(self, x: Any, found: Solution) -> Trials:
+        """From the flat `x` of solutions, with their multipliers if those fit the constraints."""
+        y, none = ends_of(found).point.y.astype(x.dtype), self.cold(x).point.y
         return self._trials(Point(x, y if y.shape == none.shape else none), WARM)
 
     def _trials(self, point: Point, distance: float) -> Trials:

@@ -64,6 +64,13 @@ def flatten(leaves: Sequence[Any], dtype: Any, xp: Any = jnp) -> Array:
     return joined(*vectors) if xp is jnp else xp.concatenate(vectors)
 
 
+def flatten_rows(tree: Any, count: int, dtype: Any) -> Any:
+    """The floating-point arrays of a batch, side by side in a matrix with a row for each entry."""
+    xp, leaves = namespace(tree), filter(eqx.is_inexact_array, jax.tree.leaves(tree))
+    matrices = [xp.asarray(a, dtype).reshape(count, a.size // count) for a in leaves]
+    return xp.concatenate([np.zeros((count, 0), dtype), *matrices], axis=1)
+
+
 def strongly_typed(array: Any) -> Any:
     """JAX compiles anew for a weakly typed array, such as `jnp.full(2, 1.0)` gives."""
     return jnp.asarray(array, array.dtype) if getattr(array, "weak_type", False) else array

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.layout import is_traced, namespace
+from .._problem.layout import flatten_rows, is_traced, namespace
 from .._problem.options import require_positive
 from .._solve.status import Status
 from . import messages
@@ -58,7 +58,7 @@ class MultistartResult(eqx.Module):
     def best(self) -> Solution:
         """The solution with the lowest f among the successes; the least infeasible if none."""
         found = self.solutions
-        index = best_first(found)[..., 0]
+        index = best_of(*standing(found))
         if index.ndim:  # multistarts under vmap
             return eqx.filter_vmap(lambda solutions, index: solutions[index])(
                 found, jnp.asarray(index)
@@ -103,8 +103,7 @@ class MultistartResult(eqx.Module):
         if by == "fun":
             points, sizes = fun[order, None], np.abs(fun[order]).max(keepdims=True)
         else:
-            leaves = [np.asarray(a) for a in jax.tree.leaves(found.x) if eqx.is_inexact_array(a)]
-            points = np.concatenate([a.reshape(len(fun), -1) for a in leaves], axis=1)[order]
+            points = flatten_rows(found.x, len(fun), fun.dtype)[order]
             sizes = np.maximum(
                 np.nanmedian(np.abs(self.starts), axis=0), np.abs(points).max(axis=0)
             )
@@ -136,6 +135,13 @@ def standing(found: Solution) -> tuple[Any, Any]:
     is_finite = xp.isfinite(fun) & xp.isfinite(violation)
     violation = xp.where(is_finite, xp.maximum(violation, tol), xp.inf)
     return xp.where(success, 0, violation), xp.where(is_finite, fun, xp.inf)
+
+
+def best_of(violation: Any, fun: Any) -> Any:
+    """The index, along the last axis, that `best_first` would give first."""
+    xp = namespace((violation, fun))
+    is_least = violation == violation.min(axis=-1, keepdims=True)
+    return xp.argmin(xp.where(is_least, fun, xp.inf), axis=-1)
 
 
 def best_first(found: Solution) -> Any:

@@ -7,9 +7,11 @@ hops (doi:10.1023/A:1026500301312). The constants were tuned on `benchmarks/reco
 from typing import Any, NamedTuple
 
 from .._problem.problem import Point
+from .._results.runs import best_of
 from .._results.solution import Solution
+from .._solve.attempt import Best
 from .._solve.restarts.restart import NEAR, WARM
-from .ends import Ends, is_same_point, is_same_value
+from .ends import ends_of, is_same_point, is_same_value
 from .moves import FIRST_STEP, Region
 from .rows import arrays, chosen, taken
 
@@ -38,7 +40,7 @@ class Trials(NamedTuple):
 class Chains(NamedTuple):
     """The first four have a row for each chain. The rest is what they learn together."""
 
-    at: Ends
+    at: Best
     idle: Any
     """The hops since the last improvement."""
     last: Point
@@ -46,6 +48,8 @@ class Chains(NamedTuple):
     is_unfinished: Any
     """Whether that was cut short below the chain's value. If it was above, it is abandoned."""
     rounds: Any
+    is_far: Any
+    """Whether this round's hops are. They are of one kind, so that they take about equally long."""
     step: Any
     """The size of a hop, as a fraction of each variable's length."""
     usual_steps: Any
@@ -56,18 +60,19 @@ class Chains(NamedTuple):
         xp, count, dtype = arrays(), len(point.x), point.x.dtype
         unknown = xp.full(count, xp.inf, dtype)
         return Chains(
-            at=Ends(point, unknown, unknown),
+            at=Best(point, unknown, unknown),
             idle=xp.zeros(count, xp.int32),
             last=point,
             is_unfinished=xp.zeros(count, bool),
             rounds=xp.int32(0),
+            is_far=xp.asarray(False),
             step=xp.asarray(FIRST_STEP, dtype),
             usual_steps=xp.zeros(2, dtype),
         )
 
     @property
     def best(self) -> Any:
-        return arrays().lexsort((self.at.fun, self.at.violation))[0]
+        return best_of(self.at.violation, self.at.fun)
 
     @property
     def restarts(self) -> Any:
@@ -80,7 +85,7 @@ class Chains(NamedTuple):
     def hops(self) -> Any:
         return ~self.restarts & ~self.is_unfinished
 
-    def trials(self, hopped: Any, anywhere: Any, is_far: Any, max_steps: Any) -> Trials:
+    def trials(self, hopped: Any, anywhere: Any, max_steps: Any) -> Trials:
         """Each chain goes to its `hopped` x, restarts `anywhere`, or finishes its last solve."""
         xp, y = arrays(), self.at.point.y
         point = chosen(self.restarts, Point(anywhere, xp.zeros_like(y)), self.last)
@@ -88,16 +93,14 @@ class Chains(NamedTuple):
         distance = (DISTANCE_PER_STEP * self.step**2).clip(LEAST_DISTANCE, NEAR)
         distance = xp.where(self.hops, distance, xp.where(self.restarts, 1, WARM))
 
-        usual = xp.where(is_far, self.usual_steps[1], self.usual_steps[0])
+        usual = xp.where(self.is_far, self.usual_steps[1], self.usual_steps[0])
         may_be_cut = self.hops & (self.at.violation == 0) & (usual > 0)
         steps = xp.where(may_be_cut, xp.ceil(SLOW * usual).astype(xp.int32) + 1, max_steps)
         return Trials(point, distance.astype(y.dtype), xp.minimum(steps, max_steps))
 
-    def after(
-        self, found: Solution, is_start: Any, is_cut_short: Any, is_far: Any, region: Region
-    ) -> "Chains":
+    def after(self, found: Solution, is_start: Any, is_cut_short: Any, region: Region) -> "Chains":
         """`is_start` marks the solves that began at a given start, in place of a chain's trial."""
-        xp, ends, old, tol = arrays(), Ends.of(found), self.at, found.tol[0]
+        xp, ends, old, tol = arrays(), ends_of(found), self.at, found.tol[0]
         is_same = is_same_value(ends.fun, old.fun, tol) & (ends.violation == old.violation)
         is_same |= is_same_point(region.warped(ends.point.x), region.warped(old.point.x), tol)
         is_fresh = (ends.beats(old) & ~is_same) | self.restarts | is_start
@@ -106,17 +109,19 @@ class Chains(NamedTuple):
             return (xp.sum(values * counts) / xp.maximum(xp.sum(counts), 1)).astype(tol.dtype)
 
         is_hop = self.hops & ~is_start & xp.isfinite(old.violation)
-        excess = mean(is_same - FALLING_BACK, is_hop & ~is_cut_short & ~is_far)
+        excess = mean(is_same - FALLING_BACK, is_hop & ~is_cut_short & ~self.is_far)
         usual, steps = self.usual_steps, mean(found.stats.steps, is_hop)
         newer = xp.where(usual > 0, usual + FORGETTING * (steps - usual), steps)
+        is_measured = xp.stack([~self.is_far, self.is_far]) & is_hop.any()
         return Chains(
             at=chosen(ends.beats(old) | self.restarts, ends, old),
             idle=xp.where(is_fresh, 0, self.idle + 1),
             last=ends.point,
             is_unfinished=is_cut_short & (ends.fun < old.fun),
             rounds=self.rounds + 1,
+            is_far=~self.is_far,
             step=region.limited(self.step * xp.exp(STEP_GAIN * excess)).astype(tol.dtype),
-            usual_steps=xp.where(xp.stack([~is_far, is_far]) & is_hop.any(), newer, usual),
+            usual_steps=xp.where(is_measured, newer, usual),
         ).following()
 
     def following(self) -> "Chains":

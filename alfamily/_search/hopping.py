@@ -52,9 +52,8 @@ class Hopping(NamedTuple):
     @np.errstate(all="ignore")  # a failed solve may hold anything
     def _round(self, chains: Chains, minima: Minima | None, record: Search, solves: Any) -> State:
         xp, lanes = arrays(), np.arange(self.chain_count, dtype=np.int32)
-        # The hops of a round are of one kind, so that they take about equally long.
-        is_far = (chains.rounds % 2 == 1) & (self.perturb is None)
-        trials = self._hops(chains, is_far, jax.random.fold_in(self.key, record.solves))
+        chains = chains._replace(is_far=chains.is_far & (self.perturb is None))
+        trials = self._hops(chains, jax.random.fold_in(self.key, record.solves))
         is_start = solves + lanes < (count := len(self.starts.distance))
         trials = chosen(is_start, taken(self.starts, (solves + lanes) % count), trials)
 
@@ -62,18 +61,18 @@ class Hopping(NamedTuple):
         trials = taken(trials, xp.where(is_allowed, lanes, 0))
         found = self.solve(trials)
         is_cut_short = (found.status == Status.MAX_STEPS) & (trials.max_steps < self.max_steps)
-        chains = chains.after(found, is_start, is_cut_short, is_far, self.region)
+        chains = chains.after(found, is_start, is_cut_short, self.region)
         new = Minima.of(found, trials)
         minima = (minima or new.padded()).merged(new, self.region)
         statuses = xp.where(is_allowed, found.status, -1)
         record = improvements.extended(record, statuses, minima.best)
         return State(chains, minima, record, solves + xp.sum(is_allowed, dtype=xp.int32))
 
-    def _hops(self, chains: Chains, is_far: Any, key: jax.Array) -> Trials:
+    def _hops(self, chains: Chains, key: jax.Array) -> Trials:
         xp, region, x = arrays(), self.region, chains.at.point.x
         given = x, chains.step, chance(key, x)
         if self.perturb is None:
-            hopped = xp.where(is_far, region.few_anywhere(*given), region.nearby(*given))
+            hopped = xp.where(chains.is_far, region.few_anywhere(*given), region.nearby(*given))
         else:
             hopped = xp.asarray(self.perturb(key, x))
-        return chains.trials(hopped, region.anywhere(*given), is_far, self.max_steps)
+        return chains.trials(hopped, region.anywhere(*given), self.max_steps)

@@ -39,14 +39,10 @@ class Region(NamedTuple):
     def is_boxed(self) -> Any:
         return arrays().isfinite(self.upper - self.lower)
 
-    @property
-    def units(self) -> Any:
-        """For what counts as small. Wide bounds say little about that."""
-        return self.lengths.clip(max=1)
-
     def warped(self, x: Any) -> Any:
         """Differences are then absolute near zero or its nearest bound, and relative beyond."""
-        return arrays().arcsinh((x - self.lower.clip(min=0) - self.upper.clip(max=0)) / self.units)
+        units = self.lengths.clip(max=1)  # wide bounds say little about what is small
+        return arrays().arcsinh((x - self.lower.clip(min=0) - self.upper.clip(max=0)) / units)
 
     def limited(self, step: Any) -> Any:
         return step.clip(LEAST_STEP, arrays().where(self.is_boxed.all(), 1, MOST_STEP))

@@ -3,7 +3,6 @@
 So one text of the search serves both, and a plain call has nothing to compile but the solve.
 """
 
-import math
 from typing import Any, TypeVar
 
 import jax
@@ -38,10 +37,3 @@ def chosen(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
         return arrays().where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
     return jax.tree.map(where, if_true, if_false)
-
-
-def side_by_side(tree: Any, like: Any) -> Any:
-    """One matrix of all the leaves, with the rows and the dtype of the vector `like`."""
-    xp, leaves = arrays(), [like[:, None][:, :0], *jax.tree.leaves(tree)]
-    matrices = [xp.asarray(a, like.dtype).reshape(len(a), math.prod(a.shape[1:])) for a in leaves]
-    return xp.concatenate(matrices, axis=1)

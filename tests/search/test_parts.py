@@ -32,19 +32,24 @@ def made_up():
     return solutions
 
 
+def after(chains, found, is_start=NO, is_cut_short=NO):
+    """All the hops are near ones."""
+    return chains.after(found, is_start, is_cut_short, REGION)._replace(is_far=NO)
+
+
 def chains_at(found):
     chains = Chains.first(Point(found.x, np.zeros((len(found.x), 0))))
-    return chains.after(found, np.True_, NO, NO, REGION)
+    return after(chains, found, is_start=np.True_)
 
 
 def trials(chains):
-    return chains.trials(chains.at.point.x + 1, chains.at.point.x + 100, NO, np.int32(1000))
+    return chains.trials(chains.at.point.x + 1, chains.at.point.x + 100, np.int32(1000))
 
 
 def test_the_step_grows_if_hops_fall_back_and_shrinks_if_none_does(made_up):
     chains = chains_at(same := made_up([1, 2], [5, 6]))
-    assert chains.after(same, NO, NO, NO, REGION).step > chains.step
-    assert chains.after(made_up([3, 4], [7, 8]), NO, NO, NO, REGION).step < chains.step
+    assert after(chains, same).step > chains.step
+    assert after(chains, made_up([3, 4], [7, 8])).step < chains.step
 
 
 def test_a_stuck_chain_restarts_unless_it_is_the_best(made_up):
@@ -53,15 +58,15 @@ def test_a_stuck_chain_restarts_unless_it_is_the_best(made_up):
         if chains.restarts.any():
             break
         assert_array_equal(trials(chains).point.x, [[2], [3]])
-        chains = chains.after(worse, NO, NO, NO, REGION)
+        chains = after(chains, worse)
     assert_array_equal(trials(chains).point.x, [[2], [102]])
-    assert_array_equal(chains.after(worse, NO, NO, NO, REGION).at.fun, [5, 8])
+    assert_array_equal(after(chains, worse).at.fun, [5, 8])
 
 
 def test_a_slow_solve_is_finished_only_if_it_may_win(made_up):
-    chains = chains_at(same := made_up([1, 2], [5, 6])).after(same, NO, NO, NO, REGION)
+    chains = after(chains_at(same := made_up([1, 2], [5, 6])), same)
     assert np.all(trials(chains).max_steps < 20)
-    chains = chains.after(made_up([30, 40], [4, 7], success=False), NO, np.True_, NO, REGION)
+    chains = after(chains, made_up([30, 40], [4, 7], success=False), is_cut_short=np.True_)
     assert_array_equal(chains.at.fun, [5, 6])
     assert_array_equal(trials(chains).point.x, [[30], [3]])
     assert trials(chains).max_steps[0] == 1000 > trials(chains).max_steps[1]
