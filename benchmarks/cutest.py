@@ -17,8 +17,6 @@ from . import cutest_problems, workers
 from .ipopt import Ipopt
 from .problem import Judge, Problem
 
-FLOAT32_SLACK = 100  # the float32 tolerance of 1e-4, over the judge's for feasibility
-
 
 def prepare(
     solver: str, problem: Problem, dtype: type, compile: str
@@ -65,9 +63,7 @@ def attempt(name: str, given: argparse.Namespace) -> dict:
             own_best = (
                 best * float(problem.args[0][1]) if best is not None and problem.args else best
             )
-            entry["solved"] = bool(
-                judge.is_solved(problem, x, own_best, FLOAT32_SLACK if given.float32 else 1)
-            )
+            entry["solved"] = bool(judge.is_solved(problem, x, own_best, given.float32))
             row[f"{solver}, {label}"] = entry
     return row
 

@@ -12,6 +12,8 @@ from scipy.optimize import nnls
 
 FEASIBLE = 1e-6
 STATIONARY = 1e-5
+FLOAT32_SLACK = 1000  # the factor on both
+FLOAT32_ROUNDING = 5e-7  # of a row's terms; no solver can see a smaller violation
 
 
 @dataclass
@@ -57,17 +59,19 @@ class Judge:
         self._derivatives = jax.jit(derivatives)
 
     def is_solved(
-        self, problem: Problem, x: Any, best: float | None = None, slack: float = 1
+        self, problem: Problem, x: Any, best: float | None = None, is_float32: bool = False
     ) -> bool:
-        """`slack` multiplies both tolerances."""
-        x = np.asarray(x, float)
+        x, slack = np.asarray(x, float), FLOAT32_SLACK if is_float32 else 1
         values, gradient, jacobian = map(np.asarray, self._derivatives(x, *problem.args))
         n_ineq = problem.row_counts[0]
         g, h = values[1 : 1 + n_ineq], values[1 + n_ineq :]
+        if is_float32:
+            rounding = FLOAT32_ROUNDING * abs(np.nan_to_num(jacobian)) @ abs(x)
+            g, h = g - g.clip(0, rounding[:n_ineq]), (abs(h) - rounding[n_ineq:]).clip(0)
         room = np.r_[-g, x - problem.lower, problem.upper - x]
         if not (np.isfinite(values[0]) and np.max(np.r_[-room, abs(h), 0]) <= slack * FEASIBLE):
             return False
-        if best is not None and values[0] - best <= FEASIBLE * max(1, abs(best)):
+        if best is not None and values[0] - best <= slack * FEASIBLE * max(1, abs(best)):
             return True
         identity, of_h = np.eye(x.size), jacobian[n_ineq:]
         normals = np.vstack([jacobian[:n_ineq], -identity, identity, of_h, -of_h])
