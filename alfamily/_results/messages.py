@@ -165,7 +165,7 @@ def abridged(x: Any) -> str:
         parts = [
             f"{jax.tree_util.keystr(path)} {np.asarray(leaf)}".strip()
             for path, leaf in jax.tree.leaves_with_path(x)
-            if isinstance(leaf, jax.Array | np.ndarray)
+            if isinstance(leaf, jax.Array | np.ndarray | np.generic)
         ]
     line = " ".join(", ".join(parts).split())
     return line if len(line) <= 86 else line[:83] + "..."

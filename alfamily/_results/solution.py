@@ -137,7 +137,7 @@ class Solution(eqx.Module):
         return jax.tree.map(take, self)
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, Array | np.ndarray) or is_traced(self):
+        if not eqx.is_array(self.status) or is_traced(self):
             return "Solution(traced)"
         if np.ndim(self.status):
             return f"Solution: a batch of {self.message}"

@@ -47,6 +47,11 @@ def test_new_values_trace_and_compile_nothing(compile, dtype):
     assert_allclose([each.x for each in found], [[3, 4], [2, 2], [0.5, 0.5], [0, 0]], atol=1e-3)
 
 
+def test_a_compiled_solution_prints_its_values():
+    text = repr(al.Solver(lambda x: x**2, 3.0, bounds=(2, 2)).solve())
+    assert "CONVERGED" in text and "x          2" in text
+
+
 def test_what_was_first_given_is_its_own():
     centre, start, weights = np.ones(2), np.zeros(2), np.ones(2)
     solver = al.Solver(lambda x, a: weights @ (x**2 - a) ** 2, start + 3, args=(centre,))
