@@ -81,7 +81,7 @@ def landscape(
     layout = Layout.of(solution.x)
     if layout.size != 2:
         raise ValueError(f"landscape needs a problem of two variables, but x has {layout.size}.")
-    ax, answer = _axes(ax), flatten_rows(solution.x, 1, float)[0]
+    ax, answer = _axes(ax), flatten_rows(solution.x, 1, solution.fun.dtype)[0]
     path = answer[None]
     if solution.history is not None:
         path = flatten_rows(solution.history.x, len(solution.history.fun), float)
