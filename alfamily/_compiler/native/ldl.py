@@ -127,7 +127,8 @@ def translated(
     core: Operations, elimination: Elimination, entries: Array, rhs: Array
 ) -> list[Array]:
     buffers, storage = core.buffers, elimination.storage(core.buffers.chunk)
-    core.afford(storage.products)
+    # The passes of a scan have different right-hand sides, and share one factor.
+    core.afford(storage.products * core.lanes // core.repeats)
     matrix = np.full(storage.half, zeros.cell(core.arrays, _DOUBLE))
     given = storage.position(elimination.given_rows, elimination.given_columns)
     matrix[given] = core.arrays.cells(core.convert(entries, _DOUBLE))

@@ -42,7 +42,7 @@ def known_dtype(dtype: Any) -> np.dtype:
 class Operations(Core, ABC):
     def __init__(self, arrays: Arrays, lanes: int) -> None:
         self.arrays, self.buffers, self.graph = arrays, arrays.buffers, arrays.graph
-        self.repeats = lanes
+        self.lanes = self.repeats = lanes
         """How often each operation is done: in each lane, at each pass of the scans around it."""
 
     def read(self, given: Any, variable: Any) -> Array:
