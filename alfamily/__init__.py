@@ -20,6 +20,7 @@ from ._methods.piecewise_ncp import PiecewiseNCP
 from ._methods.primal_dual.method import PrimalDual
 from ._methods.regularized_newton import RegularizedNewton
 from ._methods.smoothed_sip import SmoothedSIP
+from ._problem.least_squares import LeastSquares
 from ._problem.semi_infinite import SemiInfinite
 from ._problem.values import Values
 from ._results.runs import MultistartResult
@@ -38,6 +39,7 @@ __all__ = [
     "LBFGS",
     "PHR",
     "GeneralizedQuadratic",
+    "LeastSquares",
     "MultiplierMethod",
     "MultistartResult",
     "NewtonCG",

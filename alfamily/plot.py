@@ -10,6 +10,7 @@ import numpy as np
 from ._entry.arguments import as_args
 from ._problem.bounds import flat_limits, sides
 from ._problem.layout import Layout, flatten, flatten_rows
+from ._problem.least_squares import LeastSquares, Misfit
 from ._problem.semi_infinite import SemiInfinite
 from ._problem.values import Values
 from ._results.runs import MultistartResult
@@ -128,8 +129,16 @@ def landscape(
     return ax
 
 
-def _apart(f: Callable, ineq: Any, eq: Any, example: tuple) -> tuple[Callable, Any, Any]:
-    """Three functions, even if f returns `Values`."""
+def _apart(f: Any, ineq: Any, eq: Any, example: tuple) -> tuple[Callable, Any, Any]:
+    """Three functions, even if f is a `LeastSquares` or returns `Values`."""
+    if isinstance(fit := f, LeastSquares):
+        residuals, ineq, eq = _apart(fit.residuals, ineq, eq, example)
+
+        def cost(*given: Any) -> Any:
+            flat = flatten(jax.tree.leaves(residuals(*given)), float)
+            return Misfit(flat, fit.scale).cost(fit.loss)
+
+        return cost, ineq, eq
     if not isinstance(values := f(*example), Values):
         return f, ineq, eq
     return (

@@ -88,7 +88,7 @@ def project_on_ball(target, radius, **options):
 class Plain:
     """Flat functions, for calling one stage of a method by itself."""
 
-    has_forward = has_second = True
+    has_forward, has_second, loss = True, True, None
 
     def __init__(self, f, rows, n_ineq, n_eq):
         self.f, self.rows, self.n_ineq, self.n_eq = f, rows, n_ineq, n_eq

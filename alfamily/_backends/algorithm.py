@@ -15,7 +15,7 @@ from .._compiler.target import Target
 from .._linalg.interface import Algebra
 from .._linalg.portability import portable
 from .._problem.box import Box
-from .._problem.problem import Problem
+from .._problem.problem import Hessian, Problem
 from .._problem.relaxation import Relaxation
 from .._problem.tracing.functions import TracedFunctions
 from .._problem.tracing.partition import Skeleton
@@ -41,7 +41,7 @@ class Options(NamedTuple):
     method: Skeleton
     has_inner_solver: bool
     algebra: Algebra
-    second_order: bool
+    hessian: Hessian
     shapes: Hashable
     """Of the bounds, and of the method's arrays."""
     relax: Hashable
@@ -110,7 +110,7 @@ class Algorithm:
                 inputs.data,
                 Box(inputs.limits),
                 inputs.guess.nodes,
-                second_order=options.second_order,
+                hessian=options.hessian,
             ),
             method=options.method.fill(inputs.method),
             tol=inputs.tol,

@@ -59,7 +59,7 @@ def _obstacle(algorithm: Algorithm) -> str | None:
     functions, options = algorithm.functions, algorithm.options
     if (n := functions.x_layout.size) > MOST_VARIABLES:
         return f"there are over {MOST_VARIABLES:,} variables"
-    in_derivatives = functions.work * (n if options.second_order else 1)
+    in_derivatives = functions.work * (1 if options.hessian == "bfgs" else n)
     if options.algebra.name == "dense" and n > ALWAYS_DENSE and n**3 / 6 > in_derivatives:
         return f"LAPACK is the faster on dense matrices of over {ALWAYS_DENSE} variables"
     if options.algebra.keeps_a_factor and not isinstance(options.algebra, Sparse):
@@ -151,8 +151,9 @@ def _sparse_if_it_pays(algorithm: Algorithm, shapes: Inputs) -> Algebra:
     if n > DENSE_IF_COMPILED and shapes.guess.model is None:
         limits: Any = np.zeros(shapes.limits.shape, functions.dtype)
         problem = Problem(functions, shapes.data, Box(limits))
+        second_order = algorithm.options.hessian == "exact"
         with suppress(TooDense):
-            return NativeSparse(Sparsity(problem, algorithm.options.second_order, n * (n + m) / 2))
+            return NativeSparse(Sparsity(problem, second_order, n * (n + m) / 2))
     return Dense(full_ldl)
 
 

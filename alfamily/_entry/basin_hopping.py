@@ -14,6 +14,7 @@ from .._backends.clock import Clock
 from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
 from .._problem.layout import Layout, as_variables, flatten, is_outermost
+from .._problem.least_squares import LeastSquares
 from .._problem.options import require_count
 from .._problem.semi_infinite import SemiInfinite
 from .._results.runs import MultistartResult, best_first
@@ -31,7 +32,7 @@ USUAL_SOLVES = 2000  # seconds for a hundred variables, and several restarts of 
 
 @outside_any_other_mesh
 def basin_hopping(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | LeastSquares,
     starts: Any = None,
     *,
     key: jax.Array | None = None,

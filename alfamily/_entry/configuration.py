@@ -11,6 +11,7 @@ from .._backends.algorithm import Algorithm, Inputs, Options, algorithm_for
 from .._methods.interface import Method
 from .._methods.primal_dual.method import PrimalDual
 from .._problem.options import require_count, require_positive
+from .._problem.problem import Hessian
 from .._problem.relaxation import relaxation
 from .._problem.tracing.functions import TracedFunctions
 from .._problem.tracing.partition import split
@@ -18,7 +19,7 @@ from .._results.assembly import assemble
 from .._solve.history import print_row
 from .algebra import Wanted, algebra_for
 from .arguments import Given
-from .hessian import why_not_exact
+from .hessian import choose_hessian
 from .warm_start import fitting_model
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}  # about √ε
@@ -43,8 +44,9 @@ class Configuration:
     ) -> None:
         method, tol = _checked_method(method), _checked_tol(tol, functions.dtype)
         require_count("max_steps", max_steps, least=0)
-        self.why_not_exact = why_not_exact(functions, hessian, method.second_order)
-        self.method = method if self.why_not_exact is None else method.for_first_derivatives()
+        self.hessian: Hessian
+        self.hessian, self.why_not_exact = choose_hessian(functions, hessian, method)
+        self.method = method if self.hessian == "exact" else method.for_first_derivatives()
         self.watcher: Any = verbose if callable(verbose) else print_row if verbose else None
         self._functions, self._linear_algebra = functions, linear_algebra
         self._is_for_xla = is_for_xla
@@ -68,16 +70,14 @@ class Configuration:
         `swept` has the places in the data that hold only an example of what a batch varies.
         """
         functions = self._functions.rounded if rounds_kinks else self._functions
-        second_order = self.why_not_exact is None
-        wanted = Wanted(
-            functions, self._linear_algebra, self.method.factorises, second_order, self._is_for_xla
+        algebra, reason = algebra_for(
+            self.wanted(functions), _with_widths(functions, given.data), swept
         )
-        algebra, reason = algebra_for(wanted, _with_widths(functions, given.data), swept)
         options = Options(
             method=self._method_skeleton,
             has_inner_solver=self.method.has_inner_solver,
             algebra=algebra,
-            second_order=second_order,
+            hessian=self.hessian,
             shapes=(given.limits.shape[-2:], *((a.shape, a.dtype) for a in self._method_arrays)),
             relax=self._relax_structure,
             history_length=self._history_length,
@@ -85,11 +85,22 @@ class Configuration:
         )
         return algorithm_for(functions, options, assemble), reason
 
+    def wanted(self, functions: TracedFunctions) -> Wanted:
+        return Wanted(
+            functions.linearised if self.hessian == "gauss_newton" else functions,
+            self._linear_algebra,
+            self.method.factorises,
+            self.hessian != "bfgs",
+            self._is_for_xla,
+        )
+
     def inputs(self, algorithm: Algorithm, given: Given) -> Inputs:
         functions, (data, limits, guess, _) = algorithm.functions, given
-        if self.why_not_exact is not None and self.method.factorises:
-            blank = algorithm.options.algebra.blank_model(functions.x_layout.size, functions.dtype)
-            guess = guess._replace(model=fitting_model(guess.model, blank))
+        algebra, size = algorithm.options.algebra, (functions.x_layout.size, functions.dtype)
+        if self.hessian == "gauss_newton":
+            guess = guess._replace(model=algebra.blank_correction(*size))
+        elif self.hessian == "bfgs" and self.method.factorises:
+            guess = guess._replace(model=fitting_model(guess.model, algebra.blank_model(*size)))
         elif guess.model is not None:
             guess = guess._replace(model=None)
         data = _with_widths(functions, data)

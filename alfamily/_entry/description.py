@@ -5,9 +5,10 @@ import numpy as np
 from .._backends import dispatch, native, sizes
 from .._backends.algorithm import Algorithm, Inputs
 from .._linalg.choice import MOST_SPARSE_ENTRIES
+from .._linalg.interface import Algebra
 from .._linalg.sparse import Sparse
 from .._problem.kinks import rough
-from .algebra import pattern_of
+from .algebra import Wanted, pattern_of
 from .arguments import Given
 from .configuration import Configuration
 
@@ -28,12 +29,13 @@ def description(
     }
     problem = [f"{count:,} {name}{'s' * (count > 1)}" for name, count in counts.items() if count]
     reason = configuration.algorithm(given, functions.rounds_kinks)[1]
+    why_not_exact = configuration.why_not_exact
     lines = {
         "Problem": ", ".join([*problem, *["bounds"] * (len(given.limits) > 0)]),
         "Method": f"{type(configuration.method).__name__}, in {functions.dtype}",
-        "Non-zeros": _non_zeros(algorithm, inputs),
+        "Non-zeros": _non_zeros(configuration.wanted(functions), algorithm.options.algebra, inputs),
         "Linear algebra": f"{algorithm.options.algebra.name}, because {reason}",
-        "Hessian": _because("exact", "bfgs", configuration.why_not_exact),
+        "Hessian": configuration.hessian + (why_not_exact and f", because {why_not_exact}"),
         "Kinks, rounded off if met": ", ".join(sorted(functions.parts.kink_names)),
         "Possible jumps, or kinks left sharp": ", ".join(rough.from_bits(functions.parts.rough)),
         **_back_ends(algorithm, inputs, compile, max_seconds),
@@ -41,16 +43,12 @@ def description(
     return "\n".join(f"{name}: {text}" for name, text in lines.items() if text)
 
 
-def _because(usual: str, other: str, reason: str | None) -> str:
-    return usual if reason is None else f"{other}, because {reason}"
-
-
-def _non_zeros(algorithm: Algorithm, inputs: Inputs) -> str:
+def _non_zeros(wanted: Wanted, algebra: Algebra, inputs: Inputs) -> str:
     """A dense solve has no pattern, so one is found here."""
-    algebra, second_order = algorithm.options.algebra, algorithm.options.second_order
+    second_order = wanted.second_order
     sparsity = algebra.sparsity if isinstance(algebra, Sparse) else None
     if sparsity is None and not inputs.guess.nodes and algebra.name == "dense":
-        sparsity = pattern_of(algorithm.functions, inputs.data, second_order, MOST_SPARSE_ENTRIES)
+        sparsity = pattern_of(wanted.functions, inputs.data, second_order, MOST_SPARSE_ENTRIES)
     if sparsity is None:
         return "not counted"
     n, m = sparsity.shape

@@ -1,8 +1,10 @@
-"""Choose between exact second derivatives and a quasi-Newton model."""
+"""Choose between exact second derivatives, the Gauss-Newton matrix, and a quasi-Newton model."""
 
 from typing import Any
 
 from .._linalg.choice import ALWAYS_DENSE, DENSE_IF_NOT_SPARSE
+from .._methods.interface import Method
+from .._problem.problem import Hessian
 from .._problem.tracing.functions import TracedFunctions
 from .._solve.semi_infinite import nodes
 
@@ -13,10 +15,17 @@ DEAR_IN_ALL, DEAR_FOR_EACH, MORE_PASSES = 1e8, 2000, 4
 LONG = 1000  # operations; the Hessian of so many takes longer to compile than it saves in steps
 
 
-def why_not_exact(functions: TracedFunctions, hessian: Any, method_can_use_it: bool) -> str | None:
-    """`None` if the solve is to take second derivatives."""
-    if not isinstance(hessian, str) or hessian not in CHOICES:
-        raise ValueError(f"hessian must be one of {CHOICES}, but is {hessian!r}.")
+def choose_hessian(functions: TracedFunctions, asked: Any, method: Method) -> tuple[Hessian, str]:
+    """Also the reason, if it is not exact."""
+    if not isinstance(asked, str) or asked not in CHOICES:
+        raise ValueError(f"hessian must be one of {CHOICES}, but is {asked!r}.")
+    if asked == "auto" and functions.loss is not None and method.factorises:
+        return "gauss_newton", "f is a LeastSquares"
+    reason = _why_not_exact(functions, asked, method.second_order)
+    return ("exact", "") if reason is None else ("bfgs", reason)
+
+
+def _why_not_exact(functions: TracedFunctions, hessian: str, method_can_use_it: bool) -> str | None:
     parts = functions.parts.all
     if hessian == "bfgs":
         return 'hessian="bfgs" asks for it'

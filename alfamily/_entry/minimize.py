@@ -5,6 +5,7 @@ from typing import Any
 
 from .._backends.clock import Clock
 from .._methods.interface import Method
+from .._problem.least_squares import LeastSquares
 from .._problem.semi_infinite import SemiInfinite
 from .._results.solution import Solution
 from .._solve.history import Watcher
@@ -12,7 +13,7 @@ from .single_use import SingleUse
 
 
 def minimize(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | LeastSquares,
     x0: Any,
     *,
     ineq: Callable[..., Any] | None = None,
@@ -39,7 +40,8 @@ def minimize(
     problem raises; a numerical failure returns the best point.
 
     Args:
-        f: The objective, called as `f(x, *args)`. It returns a scalar, or `Values`.
+        f: The objective, called as `f(x, *args)`. It returns a scalar, or `Values`. For a fit,
+            give a `LeastSquares`.
         x0: The start: an array, a list of numbers, or any pytree. Its dtype is that of the solve.
         ineq: Called as `ineq(x, *args)`. Every entry of the pytree that it returns must be <= 0.
         eq: Likewise, and every entry must be 0.
@@ -64,7 +66,8 @@ def minimize(
             `"auto"` starts on the host, and compiles the whole solve once that pays.
         max_seconds: End with the best point so far once this time has passed since the call.
         hessian: `"exact"` for second derivatives by autodiff, or `"bfgs"` for a quasi-Newton model.
-            `"auto"` takes exact ones where the functions have them, and they pay.
+            `"auto"` takes exact ones where the functions have them, and they pay. For a
+            `LeastSquares` it takes the Gauss-Newton matrix.
         relax: A weight k, in the units of f. The answer is unchanged, but its derivatives are those
             of the minimiser of `f - k * sum(log(slack))`, over every inequality and bound. They are
             of use even where the answer's own are zero, as in a linear programme. It may be traced.

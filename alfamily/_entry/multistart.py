@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from .._backends.clock import Clock
 from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
+from .._problem.least_squares import LeastSquares
 from .._problem.semi_infinite import SemiInfinite
 from .._results.runs import MultistartResult
 from .single_use import SingleUse
@@ -18,7 +19,7 @@ from .starts import is_count, read_starts
 
 @outside_any_other_mesh
 def multistart(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | LeastSquares,
     starts: Any,
     *,
     key: jax.Array | None = None,

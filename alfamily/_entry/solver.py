@@ -14,6 +14,7 @@ from .._backends.packing import Packed
 from .._backends.slices import Slice, phase_of
 from .._methods.interface import Method
 from .._problem.layout import is_outermost, namespace
+from .._problem.least_squares import LeastSquares
 from .._problem.options import require_positive
 from .._problem.semi_infinite import SemiInfinite
 from .._problem.struct import Struct, static
@@ -62,7 +63,7 @@ class Solver:
 
     def __init__(
         self,
-        f: Callable[..., Any],
+        f: Callable[..., Any] | LeastSquares,
         x0: Any,
         *,
         ineq: Callable[..., Any] | None = None,

@@ -13,6 +13,7 @@ from .._methods.interface import Method
 from .._problem.arrays import stand_in
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, namespace
+from .._problem.least_squares import LeastSquares
 from .._problem.semi_infinite import SemiInfinite
 from .._problem.tracing.partition import bits_if_key, is_array
 from .._results.solution import Solution
@@ -25,7 +26,7 @@ _SWEEPABLE = ("x0", "args", "bounds")
 
 @outside_any_other_mesh
 def sweep(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | LeastSquares,
     x0: Any,
     *,
     in_axes: Mapping[str, Any] | None = None,

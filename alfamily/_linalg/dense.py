@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._problem.arrays import all_finite, epsilon, finite_or_zero
 from .._problem.problem import Point, Problem
+from .correction import FullCorrection
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .quasi_newton import FullModel, Model
 
@@ -59,6 +60,9 @@ class Dense(Algebra):
     def blank_model(self, n: int, dtype: Any) -> Model:
         return FullModel.of_size(n, dtype)
 
+    def blank_correction(self, n: int, dtype: Any) -> Model:
+        return FullCorrection.of_size(n, dtype)
+
 
 @jax.tree_util.register_dataclass
 @dataclass
@@ -92,8 +96,8 @@ class DenseDerivatives(Derivatives):
     def hessian_sizes(self, v: Array) -> Array:
         return jnp.max(jnp.abs(self.hessian * v[None]), axis=1)
 
-    def with_model(self, model: FullModel) -> Derivatives:
-        return replace(self, hessian=model.matrix)
+    def with_model(self, model: Any) -> Derivatives:
+        return replace(self, hessian=self.hessian + model.matrix)
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         weighted = jnp.sqrt(weights)[:, None] * self.jacobian

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._problem.arrays import by_precision, finite_or_zero, largest
 from .._problem.problem import Point, Problem
+from .correction import LimitedCorrection
 from .quasi_newton import LimitedModel, Model
 
 
@@ -83,7 +84,7 @@ class Derivatives(ABC):
 
     @abstractmethod
     def with_model(self, model: Any) -> "Derivatives":
-        """These with H from a model, of the kind that their algebra's `blank_model` gives."""
+        """These with a model added to H. It is of a kind that their algebra gives blank."""
 
     @abstractmethod
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
@@ -136,6 +137,9 @@ class Algebra(ABC):
 
     def blank_model(self, n: int, dtype: Any) -> Model:
         return LimitedModel.of_size(n, dtype)
+
+    def blank_correction(self, n: int, dtype: Any) -> Model:
+        return LimitedCorrection.of_size(n, dtype)
 
     def for_a_verdict(self, problem: Problem, point: Point, here: Derivatives) -> Derivatives:
         """`here`, without any assumption that it made about the problem's structure."""

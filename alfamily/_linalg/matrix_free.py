@@ -5,7 +5,6 @@ ill-conditioned, so the preconditioner holds both: the barrier's diagonal exactl
 exactly, as a low-rank term. For the Hessian and any further rows it has a diagonal from probes.
 """
 
-import copy
 from dataclasses import dataclass
 
 import jax
@@ -18,7 +17,6 @@ from .dense import cholesky
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .krylov import conjugate_gradients
 from .products import ProductHessian, hessian_at, probed, smoothed
-from .quasi_newton import LimitedModel
 
 MOST_EXACT_ROWS = 16  # each costs a vector of memory, and a product in every iteration
 
@@ -65,11 +63,6 @@ class ProductDerivatives(ProductHessian):
         if self._jacobian is None:
             return probed(self.vjp, w)
         return jnp.max(jnp.abs(self._jacobian * w[:, None]), axis=0, initial=0)
-
-    def with_model(self, model: LimitedModel) -> Derivatives:
-        modelled = copy.copy(self)
-        modelled.take_hessian(model.low_rank().product)
-        return modelled
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         eps = epsilon(diagonal)

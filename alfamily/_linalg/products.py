@@ -1,7 +1,9 @@
 """A Hessian that is known by its products alone, and what probes can tell of such a matrix."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +36,11 @@ class ProductHessian(Derivatives):
 
     def hessian_row_norms(self) -> Array:
         return self._row_norms
+
+    def with_model(self, model: Any) -> Derivatives:
+        modelled, added = copy.copy(self), model.low_rank()
+        modelled.take_hessian(lambda v: self.hessian_product(v) + added.product(v))
+        return modelled
 
     def if_wanted(self, is_wanted: Callable[[], Array], compute: Callable[[], Array]) -> Array:
         return when(is_wanted(), lambda _: compute(), jnp.zeros_like(jax.eval_shape(compute)))

@@ -23,12 +23,25 @@ PAIRS = 8  # each costs two solves with the sparse factor in every step
 
 
 class Model(eqx.Module):
+    """Of the part of the Hessian that is not known. It has a `matrix`, a `low_rank()` or both."""
+
     @abstractmethod
-    def product(self, v: Array) -> Array: ...
+    def updated(self, step: Array, change: Array, known: Array) -> Self:
+        """So that its product with `step` is `change`. That of the known part is `known`."""
 
     @abstractmethod
     def rescaled(self, lengths: Array, factor: Array) -> Self:
         """For the variables `x / lengths`, and `factor` times the Lagrangian."""
+
+    def blank(self) -> Self:
+        return jax.tree.map(jnp.zeros_like, self)
+
+
+class Bfgs(Model):
+    """Of the whole Hessian."""
+
+    @abstractmethod
+    def product(self, v: Array) -> Array: ...
 
     @property
     @abstractmethod
@@ -37,8 +50,8 @@ class Model(eqx.Module):
     @abstractmethod
     def _with_pair(self, step: Array, change: Array) -> Self: ...
 
-    def updated(self, step: Array, change: Array) -> Self:
-        """So that its product with `step` is `change`, as nearly as definiteness allows."""
+    def updated(self, step: Array, change: Array, known: Array) -> Self:
+        """As nearly as definiteness allows."""
         pushed, seen = self.product(step), jnp.sum(step * change)
         expected = jnp.sum(step * pushed)
         # The identity is only a guess, so any curvature at all outweighs it.
@@ -48,11 +61,8 @@ class Model(eqx.Module):
         is_usable = all_finite(change) & (jnp.sum(step * change) > 0)
         return select(is_usable, self._with_pair(step, change), self)
 
-    def blank(self) -> Self:
-        return jax.tree.map(jnp.zeros_like, self)
 
-
-class FullModel(Model):
+class FullModel(Bfgs):
     entries: Array
 
     @staticmethod
@@ -93,7 +103,7 @@ class FullModel(Model):
         return jnp.where(self.is_blank, size * identity, self.entries)
 
 
-class LimitedModel(Model):
+class LimitedModel(Bfgs):
     """The latest pairs, oldest first, applied to a multiple of the identity."""
 
     steps: Array

@@ -18,7 +18,6 @@ from .._problem.problem import Point, Problem
 from .._problem.tracing.sparsity import Sparsity
 from .interface import Algebra, Derivatives, NewtonSolver, NewtonStep, where_defined
 from .low_rank import WithLowRank
-from .quasi_newton import LimitedModel
 
 Solve = Callable[[Array], NewtonStep]
 """From the right-hand side of the whole system."""
@@ -118,7 +117,7 @@ class SparseDerivatives(Derivatives):
         )
         return diagonal + 4 * epsilon * (jnp.abs(diagonal) + condensed)
 
-    def with_model(self, model: LimitedModel) -> Derivatives:
+    def with_model(self, model: Any) -> Derivatives:
         return WithLowRank(self, model.low_rank())
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:

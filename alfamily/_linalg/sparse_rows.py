@@ -42,13 +42,10 @@ def _first_order(algebra: Sparse, problem: Problem, point: Point) -> Derivatives
     return algebra.differentiate(problem, point, second_order=False)
 
 
-class _WithProducts(WithHessian, ProductHessian):
+class _WithProducts(ProductHessian, WithHessian):
     def __init__(self, first_order: Derivatives, hessian: Operator) -> None:
         super().__init__(first_order)
         self.take_hessian(hessian)
-
-    def has_finite_hessian(self) -> Array:
-        return ProductHessian.has_finite_hessian(self)
 
     def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
         if not hessian:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,8 @@ from .struct import Struct, static
 from .tracing.functions import TracedFunctions
 
 SHORT_CHAIN = 30  # rows; the small CUTEst problems do better without the rules for many
+
+Hessian = Literal["exact", "gauss_newton", "bfgs"]
 
 
 class Point(Struct):
@@ -57,8 +59,18 @@ class Problem(Struct):
     box: Box
     nodes: tuple[Array, ...] = ()
     scale: Scale | None = None
-    second_order: bool = static(default=True)
-    """Whether the solve takes second derivatives."""
+    hessian: Hessian = static(default="exact")
+    """What the solve has for it."""
+
+    @property
+    def second_order(self) -> bool:
+        """Whether the solve takes second derivatives."""
+        return self.hessian == "exact"
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether its derivatives come with a matrix, if only the Gauss-Newton one."""
+        return self.hessian != "bfgs"
 
     def evaluation(self, function: Callable, *static: Hashable) -> Callable:
         """`function(*static, self, ...)`, traced once and marked.

@@ -18,6 +18,7 @@ from .._solve.context import Context
 from .._solve.phases import State
 from .._solve.semi_infinite import nodes
 from .._solve.status import Status
+from .information import information
 from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
 
 _NOTHING = jax.tree.structure(None)
@@ -57,7 +58,7 @@ def assemble(
     history = counters.history
     if history is not None and history.x is not None:
         history = replace(history, x=shaped(history.x))
-    counts = counters.counts
+    counts, memory = counters.counts, state.attempt.memory
     return Solution(
         x=shaped(answer.x),
         fun=answer.fun,
@@ -72,7 +73,7 @@ def assemble(
             counts.gradients,
             counts.hessians,
             context.algebra.name,
-            "exact" if context.problem.second_order else "bfgs",
+            context.problem.hessian,
             backend,
         ),
         tol=context.tol,
@@ -82,7 +83,8 @@ def assemble(
         _gradient_is_finite=outcome.gradient_is_finite,
         _is_on_kink=outcome.is_on_kink,
         _rough=jnp.int32(context.rough),
-        _model=state.attempt.memory and state.attempt.memory.model,
+        _model=memory.model if memory and problem.hessian == "bfgs" else None,
+        _information=information(problem, context.algebra, outcome.scale, answer),
     )
 
 

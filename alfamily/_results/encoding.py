@@ -7,7 +7,7 @@ The tree is made of one-entry objects: `{"array": member}`, `{"value": a JSON sc
 
 import dataclasses
 from collections import OrderedDict
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -15,10 +15,12 @@ import numpy as np
 
 from .._backends.algorithm import Backend
 from .._linalg.quasi_newton import FullModel, LimitedModel
+from .._problem.problem import Hessian
 from .._problem.tracing.partition import bits_if_key, is_key
 from .._solve.history import History
 from .._solve.termination.kkt_test import Residuals
 from .archive import Archive, UnreadableError
+from .information import Information
 from .runs import MultistartResult
 from .search import Search
 from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
@@ -31,7 +33,7 @@ _CLASSES = {
 }
 _SCALARS = (str, int, float, bool, type(None))
 # These fields came later. The manifest has them beside the tree, where an older reader passes over.
-_LATER = ("_backend", "hessian", "aux", "_is_on_kink", "_rough", "_model", "search")
+_LATER = "_backend hessian aux _is_on_kink _rough _model _information search".split()
 _MODELS = {1: FullModel, 2: LimitedModel}  # by their number of arrays
 
 
@@ -45,6 +47,8 @@ class Encoder:
         own = result if isinstance(result, Solution) else result.solutions
         trees = {"aux": own.aux, "on_kink": own._is_on_kink, "rough": own._rough}
         trees["model"] = jax.tree.leaves(own._model)
+        if own._information is not None:
+            trees["information"] = [getattr(own._information, k) for k in _fields(Information)]
         if isinstance(result, MultistartResult) and result.search is not None:
             trees["search"] = jax.tree.leaves(result.search)
         nodes = {name: self(tree) for name, tree in ({"root": result} | trees).items()}
@@ -141,10 +145,10 @@ class Decoder(NamedTuple):
             name = str(self.manifest.get("backend", unnamed)).upper()
             backend = Backend.__members__.get(name, Backend.XLA)
             took_any = np.any(np.asarray(fields["hessian_evaluations"]))
-            is_exact = self.manifest.get("hessian", "exact" if took_any else "bfgs") == "exact"
+            hessian = self.manifest.get("hessian", "exact" if took_any else "bfgs")
             return {
                 "_backend": jax.device_put(np.full(np.shape(fields["steps"]), backend, np.int32)),
-                "hessian": "exact" if is_exact else "bfgs",
+                "hessian": hessian if hessian in get_args(Hessian) else "bfgs",
             }
         if cls is MultistartResult:
             return {"search": _search(stored("search"))}
@@ -167,7 +171,17 @@ class Decoder(NamedTuple):
             "_is_on_kink": for_each_solve("on_kink", np.bool_),
             "_rough": for_each_solve("rough", np.int32),
             "_model": _MODELS[len(model)](*model) if model else None,
+            "_information": _information(stored("information")),
         }
+
+
+def _information(parts: Any) -> Information | None:
+    if parts is None:
+        return None
+    is_whole = isinstance(parts, list) and len(parts) == len(_fields(Information))
+    if not (is_whole and all(map(eqx.is_array, jax.tree.leaves(parts)))):
+        raise UnreadableError("its manifest's information is of the wrong type")
+    return Information(*parts)
 
 
 def _search(arrays: Any) -> Search | None:

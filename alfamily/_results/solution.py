@@ -14,6 +14,8 @@ from .._solve.history import History
 from .._solve.status import Status
 from .._solve.termination.kkt_test import Residuals
 from . import messages
+from .covariance import covariance
+from .information import Information
 
 
 class Multipliers(eqx.Module):
@@ -67,7 +69,7 @@ class Stats(eqx.Module):
     linear_algebra: str = eqx.field(static=True)
     """`"dense"`, `"sparse"` or `"matrix_free"`."""
     hessian: str = eqx.field(static=True)
-    """`"exact"` if second derivatives were taken, and otherwise `"bfgs"`."""
+    """`"exact"` if second derivatives were taken, and otherwise `"gauss_newton"` or `"bfgs"`."""
     _backend: Array  # not static, so that every back end's solutions have one pytree structure
 
     @property
@@ -110,6 +112,16 @@ class Solution(eqx.Module):
     _is_on_kink: Array
     _rough: Array
     _model: Model | None
+    _information: Information | None
+
+    def covariance(self) -> Array:
+        """After a `LeastSquares` fit, the covariance of the flattened x.
+
+        It is the residual variance times the inverse of JᵀJ, along the active constraints. The
+        square roots of its diagonal are the standard errors. It has NaN, with a warning outside
+        `jit`, for a fit that failed and for variables that the residuals do not determine.
+        """
+        return covariance(self._information, self.success)
 
     @property
     def message(self) -> str:

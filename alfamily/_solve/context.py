@@ -1,5 +1,6 @@
 """Everything that defines a solve, apart from its start."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -46,12 +47,15 @@ class Context(Struct):
     @property
     def watches_for_jumps(self) -> bool:
         """A smooth function often has a `sqrt`, and its steps should not pay for that."""
-        return bool(self.kinks - {"sqrt"}) and self.problem.second_order and self.method.factorises
+        has_any = bool(self.kinks - {"sqrt"})
+        return has_any and self.problem.has_curvature and self.method.factorises
 
     def differentiate(
         self, problem: Problem, point: Point, second_order: bool = True
     ) -> Derivatives:
-        return derivatives(self.algebra, second_order and self.problem.second_order, problem, point)
+        if second_order and problem.hessian == "gauss_newton":
+            problem = replace(problem, functions=problem.functions.linearised)
+        return derivatives(self.algebra, second_order and problem.has_curvature, problem, point)
 
     @property
     def cost_of_an_iteration(self) -> Counts:

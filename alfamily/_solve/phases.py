@@ -36,6 +36,8 @@ from .step import step
 from .termination.outcome import Outcome
 from .termination.verdict import verdict
 
+ASKEW = 1e-2  # of the way to the nearby point: too little to spoil a good start
+
 
 class Record(NamedTuple):
     """What a solve keeps from attempt to attempt. The steps never touch it."""
@@ -124,7 +126,11 @@ def _scale_functions(
     first_scale = select(restart.attempts == 0, own, attempt.settings.sizes)
     settings = replace(attempt.settings, scale=scale, sizes=first_scale)
 
-    point = scale.from_user(Point(sizes.x, restart.start.y))
+    x = sizes.x
+    if context.problem.hessian == "gauss_newton":
+        # Steps that kept a problem's symmetry could end at a saddle point, which JᵀJ does not show.
+        x += jnp.where(restart.distance == 1, ASKEW, 0) * (attempt.point.x - x)
+    point = scale.from_user(Point(x, restart.start.y))
     slope = sizes.lagrangian_gradient * scale.objective * scale.variables
     rows, is_warm = sizes.rows * scale.rows, (restart.attempts == 0) & (restart.distance < 1)
     start = Start(point, rows, slope, restart.distance, restart.penalty_factor, is_warm)

@@ -62,7 +62,7 @@ def step(context: Context, attempt: Attempt, here: Derivatives) -> Attempt:
         ),
         arrived=goes_on & report.moved,
         ending=ending,
-        memory=model and Memory(model, point.x, slope),
+        memory=model and Memory.leaving(model, point.x, here, new.point),
         jumps=jumps,
     )
 

@@ -12,7 +12,7 @@ from ..._problem.options import require_positive
 from ..._problem.problem import Point, Problem
 from ..._problem.struct import Struct
 from ..interface import Method, Report, Start, Targets
-from . import equations, many_rows, schedule
+from . import equations, levenberg, many_rows, schedule
 from .equations import Merit, Newton, Subproblem, System, Variables
 from .inertia import InertiaCorrection, curvature_along
 from .line_search import Trial, advance, shown_noise, try_step
@@ -47,7 +47,7 @@ class PrimalDualState(Struct):
     funnel: Funnel | None = None
     """For a problem with many rows."""
     polish: Polish | None = None
-    """For a solve with an exact Hessian."""
+    """For a solve that has more than a model of the Hessian."""
 
     @staticmethod
     def first(at: Variables, sub: Subproblem) -> "PrimalDualState":
@@ -113,7 +113,7 @@ class PrimalDual(Method[PrimalDualState]):
         return replace(
             PrimalDualState.first(at, Subproblem(at.y, sigma, barrier)),
             funnel=Funnel.first(plain) if problem.has_many_rows else None,
-            polish=Polish.not_begun(start.point) if problem.second_order else None,
+            polish=Polish.not_begun(start.point) if problem.has_curvature else None,
         )
 
     def step(
@@ -121,7 +121,10 @@ class PrimalDual(Method[PrimalDualState]):
     ) -> tuple[PrimalDualState, Report]:
         """A step of the polish takes the place of the barrier's, and shares its factorisation."""
         state = tighten(problem, state, here, targets)
-        sub, delta = state.subproblem, state.inertia.diagonal(here.hessian_row_norms())
+        sub, curvatures = state.subproblem, here.hessian_row_norms()
+        if problem.hessian == "gauss_newton":  # Levenberg's damping is alike in every direction
+            curvatures = jnp.ones_like(curvatures)
+        delta = state.inertia.diagonal(curvatures)
         system = equations.system(problem, sub, state.at, here, delta)
         if (polish := state.polish) is None:
             return newton_step(problem, state, here, system)[:2]
@@ -162,6 +165,11 @@ def newton_step(
     retried = select(is_definite & (noise > 0), past_noise(state, noise), retried)
     if state.funnel is not None:
         accepted = replace(accepted, subproblem=many_rows.unjammed(merit, trial))
+    if problem.hessian == "gauss_newton":
+        is_too_far = is_definite & levenberg.is_too_far(merit, newton.direction, trial)
+        inertia = levenberg.damped(state.inertia, merit, newton.direction, trial)
+        damped = replace(state, inertia=inertia, is_retry=jnp.asarray(True))
+        is_accepted, retried = is_accepted & ~is_too_far, select(is_too_far, damped, retried)
     new = select(is_accepted, accepted, retried)
     new = reset_penalty(problem, new, largest(merit.residual))
 
@@ -172,6 +180,8 @@ def newton_step(
     )
     stalled = ~(state.inertia.delta < LARGEST_DELTA)
     report = Report(is_accepted | ~is_defined, stalled, Counts.of(values=2))
+    if problem.hessian == "gauss_newton":  # only a step that is taken shows what is left to gain
+        report = report._replace(is_accurate=is_accepted)
     return select(is_defined, new, halfway), report, newton
 
 

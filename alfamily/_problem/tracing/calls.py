@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, errors
 
-from ..layout import ARRAY_TYPES
+from ..layout import ARRAY_TYPES, flatten
+from ..least_squares import LeastSquares, Misfit
 from ..values import Values
 
 _CURES = {
@@ -34,17 +35,18 @@ _CURES = {
 
 
 def require_function(name: str, function: Any) -> None:
-    if callable(function):
+    if callable(function) or (name == "f" and isinstance(function, LeastSquares)):
         return
     cure = " Return all the constraints from one function." if name != "f" else ""
     raise TypeError(f"{name} must be a function, but is {function!r:.100}.{cure}")
 
 
 def values(
-    f: Callable, ineq: Callable | None, eq: Callable | None, arguments: tuple, dtype: Any
+    f: Any, ineq: Callable | None, eq: Callable | None, arguments: tuple, dtype: Any
 ) -> Values:
     """All that the functions give at one point. A kind of constraint that is absent is empty."""
-    returned = _call("f", f, arguments)
+    is_fit = isinstance(f, LeastSquares)
+    returned = _call("residuals", f.residuals, arguments) if is_fit else _call("f", f, arguments)
     own = returned if isinstance(returned, Values) else Values(returned)
 
     def rows(name: str, function: Callable | None, from_f: Any) -> Any:
@@ -57,7 +59,7 @@ def values(
             )
         return jax.tree.map(lambda value: _real(name, value, dtype), from_f)
 
-    fun = _objective(own.fun, dtype)
+    fun = _misfit(own.fun, f.scale, dtype) if is_fit else _objective(own.fun, dtype)
     return Values(fun, rows("ineq", ineq, own.ineq), rows("eq", eq, own.eq), own.aux)
 
 
@@ -72,9 +74,19 @@ def _objective(value: Any, dtype: Any) -> Array:
     if jnp.size(value) != 1:
         raise ValueError(
             f"f must return a scalar, but returned shape {jnp.shape(value)}. "
-            "To minimise a sum of squares, return jnp.sum(r**2)."
+            "To minimise its sum of squares, give al.LeastSquares(f)."
         )
     return _real("f", value, dtype).reshape(())
+
+
+def _misfit(residuals: Any, scale: Any, dtype: Any) -> Misfit:
+    flat = flatten([_real("residuals", a, dtype) for a in jax.tree.leaves(residuals)], dtype)
+    if not flat.size:
+        raise TypeError(
+            f"residuals must return numbers, but returned {residuals!r:.100}. "
+            "Is its `return` missing?"
+        )
+    return Misfit(flat, jnp.asarray(scale, dtype))
 
 
 def constraints(name: str, function: Callable | None, arguments: tuple, dtype: Any) -> Any:
@@ -94,6 +106,7 @@ def _real(name: str, value: Any, dtype: Any) -> Array:
     if kind == "b":
         cure = {
             "f": "Return the quantity to minimise.",
+            "residuals": "Return the differences between the model and the data.",
             "eq": "Write it as h(x) = 0 and return h(x): for a == b, return a - b.",
         }.get(name, "Write it as g(x) <= 0 and return g(x): for a <= b, return a - b.")
         raise TypeError(f"{name} must return numbers, but returned booleans. {cure}")

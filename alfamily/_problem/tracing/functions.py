@@ -17,9 +17,10 @@ from ..._compiler.jaxpr.varying import Axes, axes_of
 from ..._compiler.jaxpr.walk import every_equation, largest_array, operation_count
 from ..._compiler.native.translation import without_rule
 from ..layout import Layout, flatten
+from ..least_squares import LeastSquares, Misfit
 from ..semi_infinite import SemiInfinite, in_box
 from ..values import Values
-from . import calls
+from . import calls, gauss_newton
 from .partition import Skeleton, split
 from .parts import Parts
 from .program import Program
@@ -28,7 +29,7 @@ from .program import Program
 class Statement(NamedTuple):
     """The problem as the user gave it, apart from the start and the bounds."""
 
-    f: Callable
+    f: Callable | LeastSquares
     ineq: Callable | None
     eq: Callable | None
     semi_infinite: tuple[SemiInfinite, ...]
@@ -46,6 +47,8 @@ class TracedFunctions:
 
     rounds_kinks = False
     """If so, the data ends with the width of each kink."""
+    is_linearised = False
+    """If so, the second derivatives of `values` are those of `gauss_newton`."""
 
     def __init__(
         self,
@@ -65,6 +68,7 @@ class TracedFunctions:
             if name == "f" or getattr(statement, name) is not None:
                 calls.require_function(name, getattr(statement, name))
 
+        self.loss = statement.f.loss if isinstance(statement.f, LeastSquares) else None
         self._finite = Program(partial(self._call_finite, skeleton), (x,), arrays, constants, axes)
         self.ineq_layout, self.eq_layout = map(Layout.of, self._finite.output[1:3])
         self.n_ineq, self.n_eq = self.ineq_layout.size, self.eq_layout.size
@@ -103,6 +107,7 @@ class TracedFunctions:
             self.dtype,
             self.grids,
             self.aux_skeleton,
+            self.loss,
             *self._corner_ends,
         )
 
@@ -131,9 +136,17 @@ class TracedFunctions:
     @cached_property
     def rounded(self) -> "TracedFunctions":
         """The same functions with their kinks rounded off, and compilations of their own."""
+        return self._variant(rounds_kinks=True)
+
+    @cached_property
+    def linearised(self) -> "TracedFunctions":
+        """Likewise, with the Gauss-Newton matrix for their Hessian."""
+        return self._variant(is_linearised=True)
+
+    def _variant(self, **changes: bool) -> "TracedFunctions":
         other = copy.copy(self)
-        other.rounds_kinks, other._evaluations, other.executables = True, {}, {}
-        other.algebras = Cache(capacity=8)
+        vars(other).pop("linearised", None)
+        vars(other).update(changes, _evaluations={}, executables={}, algebras=Cache(capacity=8))
         return other
 
     @cached_property
@@ -193,14 +206,28 @@ class TracedFunctions:
         part = self.parts.aux
         return self.evaluation(part.at_an_answer)(x, data) if part.results else None
 
+    def misfit(self, x: Array, data: Any) -> Misfit:
+        return self.evaluation(self._terms)(x, (data, ()))[0]
+
     def _stacked_values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
-        objective, *leaves = self.parts.values(x, data, data[-1] if self.rounds_kinks else None)
-        split = len(self.ineq_layout.shapes)
+        if self.loss is not None and self.is_linearised:
+            has_rows = bool(self.n_ineq or self.n_eq or nodes)
+            is_curved = has_rows and self.has_forward and self.has_second
+            fit = gauss_newton.Fit(self._terms, self.loss, self.has_forward, is_curved)
+            return gauss_newton.values(fit, x, (data, nodes))
+        objective, rows = self._terms(x, (data, nodes))
+        return objective if self.loss is None else objective.cost(self.loss), rows
+
+    def _terms(self, x: Array, rest: tuple) -> tuple[Any, Array]:
+        """f or a fit's `Misfit`, and the rows."""
+        (data, nodes), structure = rest, jax.tree.structure(self._finite.output[:3])
+        leaves = self.parts.values(x, data, data[-1] if self.rounds_kinks else None)
+        objective, ineq, eq = structure.unflatten(jnp.asarray(a, self.dtype) for a in leaves)
         at_nodes = [self._at_nodes(which, x, data, own) for which, own in enumerate(nodes)]
-        ineq = flatten([*leaves[:split], *at_nodes], self.dtype)
+        ineq = flatten([*jax.tree.leaves(ineq), *at_nodes], self.dtype)
         # An inequality with an infinite limit, such as x - inf, always holds.
         ineq = jnp.where(ineq == -jnp.inf, -1, ineq)
-        return jnp.asarray(objective, self.dtype), flatten([ineq, *leaves[split:]], self.dtype)
+        return objective, flatten([ineq, *jax.tree.leaves(eq)], self.dtype)
 
     def _at_nodes(self, which: int, x: Array, data: Any, nodes: Array) -> Array:
         def own_component(component: Array, t: Array) -> Array:

@@ -50,7 +50,7 @@ def find_descent(
     """Of f, or in a restoring attempt of the violation."""
     settings, problem, x = attempt.settings, attempt.settings.problem(context), point.x
     slope = here.gradient + here.vjp(point.y)
-    if problem.second_order:
+    if problem.has_curvature:
         least = least_curvature(problem, point, here, settings.restoring, wanted)
         probes = jnp.asarray(False)
     else:

@@ -70,8 +70,8 @@ def ending_after(
     x, steps = point.x, attempt.counters.steps
     # In a flat valley a slope that passes the test may still lead far down.
     promised = jnp.sum((here.gradient + here.vjp(point.y)) * (x - new.point.x))
-    is_done = kkt.targets.are_met & ~(promised > kkt.margin * settings.scale.objective)
-    is_done &= report.is_accurate
+    may_fall = promised > kkt.margin * settings.scale.objective
+    is_done = kkt.targets.are_met & ~may_fall & report.is_accurate
     is_converged = kkt.converged & (is_done | (progress.idle >= LAST_TRIES))
     fall = kkt.fun - best.fun
     is_on_a_plateau = when(  # with nodes, the best point is only known to be feasible at them
@@ -82,6 +82,8 @@ def ending_after(
     is_stalled = report.stalled | (progress.idle >= IDLE_STEPS)
     if context.kinks:
         is_stalled |= (progress.idle > 0) & (progress.retries >= RETRIES_AT_A_KINK)
+    if problem.hessian == "gauss_newton":  # many residuals give the gradient much rounding error
+        is_stalled |= kkt.feasible & kkt.may_be_noise & ~may_fall & (progress.idle >= LAST_TRIES)
     reasons = {
         Ending.NOT_FINITE: ~jnp.isfinite(best.violation),
         Ending.RESTORED: settings.restoring & kkt.finite & kkt.feasible,

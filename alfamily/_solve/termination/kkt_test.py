@@ -151,6 +151,9 @@ def assess(
     if problem.has_many_rows:
         owed = jnp.sum(jnp.where(violations <= row_rounding, 0, y * problem.violations(rows)))
         is_exact_enough = jnp.abs(owed) <= OWED * tol * jnp.maximum(1, jnp.abs(fun))
+    size_of_f = jnp.minimum(own_size, UNIT_FREE * steepest)
+    if problem.functions.loss is not None:  # no constant is in it, so its own size counts
+        size_of_f = jnp.minimum(size_of_f, fun + epsilon(x) * size_of_f)
     return Assessment(
         fun=fun,
         residuals=Residuals(
@@ -164,9 +167,7 @@ def assess(
         are_rows_met=row_error <= 1,
         error=error,
         may_be_noise=largest(stationarity / (loosest + CANCELLATION * noise)) <= 1,
-        margin=finite_or_zero(
-            tol * jnp.minimum(own_size, UNIT_FREE * steepest) + rounding * jnp.abs(fun)
-        ),
+        margin=finite_or_zero(tol * size_of_f + rounding * jnp.abs(fun)),
         targets=Targets(
             feasibility=row_limit * scale.rows,
             stationarity=gradient_limit / to_user,

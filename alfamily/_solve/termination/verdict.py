@@ -102,7 +102,7 @@ def _is_stationary(
     if not problem.second_order and attempt.memory is None:
         return kkt.converged
     # A model's curvature, or a rounded kink's, may end long before the slope has been used up.
-    has_true_curvature = problem.second_order & jnp.logical_not(settings.is_rounded)
+    has_true_curvature = problem.has_curvature & jnp.logical_not(settings.is_rounded)
     is_close = (attempt.ending == Ending.STALLED) & kkt.finite & kkt.feasible & kkt.are_rows_met
     is_close &= has_true_curvature | kkt.may_be_noise
     return when(
