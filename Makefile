@@ -5,8 +5,8 @@ RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
 PYTEST := $(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
 
 .PHONY: help demo test test-slow lint docs notebooks check-package bench-whole bench-cutest \
-	bench-methods bench-repeated bench-control bench-race bench-records bench-large bench-learning \
-	bench-papers bench-gpu
+	bench-methods bench-repeated bench-control bench-race bench-records bench-fits bench-large \
+	bench-learning bench-papers bench-gpu
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
@@ -78,6 +78,9 @@ bench-race: $(VENV)/.group-peers ## multistart beside the peers, on two cores, a
 
 bench-records: $(VENV)/.package ## published records of problems with very many minima, beside SciPy
 	$(RUN) benchmarks.records
+
+bench-fits: $(VENV)/.package ## least squares beside SciPy: one fit, a sweep, a pose graph, much data
+	$(RUN) benchmarks.fits
 
 bench-large: $(VENV)/.group-peers ## large problems, beside IPOPT
 	$(RUN) benchmarks.large alfamily
