@@ -4,6 +4,7 @@ nav:
   - index.md
   - solving.md
   - functions.md
+  - fits.md
   - statuses.md
   - repeated.md
   - compilation.md

@@ -1,7 +1,8 @@
 import jax
+import numpy as np
 import pytest
 
-from examples import allocation_layer, capped_classifier, physics_informed, thomson
+from examples import allocation_layer, capped_classifier, physics_informed, reaction_rates, thomson
 
 
 def test_the_demo_finds_the_published_optimum():
@@ -31,3 +32,10 @@ def test_the_physics_informed_network_meets_its_boundary_conditions(float32):
 def test_a_model_trains_through_a_solve(float32):
     before, after = allocation_layer.main(steps=100)
     assert after < before / 100
+
+
+@pytest.mark.slow
+def test_only_the_robust_fit_finds_the_reaction_rates(float32, tmp_path):
+    fits = reaction_rates.main(tmp_path / "fit.png")
+    plain, robust = (abs(fit.x / reaction_rates.TRUE_RATES - 1).max() for fit in fits.values())
+    assert robust < 0.04 < 0.1 < plain and np.isfinite(fits["cauchy"].covariance()).all()
