@@ -50,7 +50,7 @@ class Bfgs(Model):
     @abstractmethod
     def _with_pair(self, step: Array, change: Array) -> Self: ...
 
-    def updated(self, step: Array, change: Array, known: Array) -> Self:
+    def updated(self, step: Array, change: Array, known: Array | float = 0) -> Self:
         """As nearly as definiteness allows."""
         pushed, seen = self.product(step), jnp.sum(step * change)
         expected = jnp.sum(step * pushed)

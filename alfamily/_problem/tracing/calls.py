@@ -74,7 +74,7 @@ def _objective(value: Any, dtype: Any) -> Array:
     if jnp.size(value) != 1:
         raise ValueError(
             f"f must return a scalar, but returned shape {jnp.shape(value)}. "
-            "To minimise its sum of squares, give al.LeastSquares(f)."
+            "To minimise a sum of squares, return jnp.sum(r**2), or give al.LeastSquares(f)."
         )
     return _real("f", value, dtype).reshape(())
 
