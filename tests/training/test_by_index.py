@@ -85,7 +85,8 @@ def test_a_compiled_step_only_scatters_into_the_arrays_of_all_the_rows(rate):
     step, x = jax.jit(stepper(optimizer, jnp.sin), donate_argnums=0), jnp.zeros(5)
     text = step.lower((x, optimizer.init(x)), jnp.arange(4)).compile().as_text()
     makers = set(re.findall(r"= \w+\[9973\]\S* ([\w-]+)\(", text))
-    assert "scatter" in makers and makers <= {"parameter", "fusion", "scatter"}
+    writers = makers - {"parameter", "fusion", "get-tuple-element"}
+    assert writers in ({"scatter"}, {"dynamic-update-slice"})  # JAX 0.10 scatters in a loop
 
 
 def test_rows_that_are_seldom_seen_converge(dtype):
