@@ -15,6 +15,7 @@ import pytest
 
 gc.set_threshold(100_000)  # traces are many small objects, which collections only walk over
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)  # the further two stand in for GPUs
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -87,6 +87,10 @@ class Algorithm:
         has_long_steps = self.options.has_inner_solver or not self.options.algebra.has_entries
         return max_seconds is not None and has_long_steps
 
+    def steps_on_host(self, compile: str, max_seconds: float | None) -> bool:
+        """Whether it must, however much work there is."""
+        return compile == "functions" or self.needs_host(max_seconds)
+
     @property
     def has_effects(self) -> bool:
         return self.options.watcher is not None or not self.functions.can_be_batched

@@ -4,8 +4,10 @@ import threading
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._compiler.devices import is_on_an_accelerator
 from .algorithm import Inputs
 from .progress import ProgressBar
 
@@ -41,11 +43,23 @@ class Batch(NamedTuple):
         return merged(self.shared, jax.tree.map(one, self.own))
 
     def part(self, rows: Any) -> "Batch":
-        return Batch(self.shared, jax.tree.map(lambda a: a[rows], self.own))
+        return Batch(self.shared, taken(self.own, rows))
 
 
 def merged(shared: Inputs, own: Inputs) -> Inputs:
     return jax.tree.map(lambda a, b: b if a is None else a, shared, own, is_leaf=_is_none)
+
+
+def taken(tree: Any, rows: Any) -> Any:
+    """Those rows of each array. What is on an accelerator stays there."""
+    return (_taken_at_once if is_on_an_accelerator(tree) else _taken)(tree, rows)
+
+
+def _taken(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda a: a[rows], tree)
+
+
+_taken_at_once = jax.jit(_taken)
 
 
 def _is_none(node: Any) -> bool:
@@ -53,7 +67,7 @@ def _is_none(node: Any) -> bool:
 
 
 class Results:
-    """Collects the results of a batch's chunks, from any thread."""
+    """Collects the results of a batch's chunks in NumPy, from any thread."""
 
     def __init__(self, total: int, shows_progress: bool) -> None:
         self._total, self._bar = total, ProgressBar(shows_progress)
@@ -62,14 +76,15 @@ class Results:
         self._done = 0
         self._show_bar()
 
-    def store(self, start: int, end: int, found: Any, rows: Any = slice(None)) -> None:
+    def store(self, start: int, end: int, found: Any, rows: np.ndarray | None = None) -> None:
+        """The results from `start` to `end` are in those rows, or else in the first."""
         leaves, structure = jax.tree.flatten(found)
         with self._lock:
             if self._structure is None:
                 self._structure = structure
                 self._arrays = [np.empty((self._total, *a.shape[1:]), a.dtype) for a in leaves]
         for whole, part in zip(self._arrays, leaves, strict=True):
-            whole[start:end] = np.asarray(part)[rows]
+            whole[start:end] = np.asarray(part)[slice(end - start) if rows is None else rows]
         self.show(start, end - start)
 
     def show(self, start: int, done: int) -> None:
@@ -88,3 +103,21 @@ class Results:
         for index in range(len(arrays)):  # one at a time, so that the whole is never held twice
             arrays[index] = jax.block_until_ready(jax.device_put(arrays[index]))
         return jax.tree.unflatten(self._structure, arrays)
+
+
+class ResultsOnDevice(Results):
+    """Collects them on the accelerator that made them, in their order."""
+
+    def store(self, start: int, end: int, found: Any, rows: np.ndarray | None = None) -> None:
+        if len(jax.tree.leaves(found)[0]) > end - start:
+            found = taken(found, np.arange(end - start) if rows is None else rows)
+        self._arrays.append(found)
+        self.show(start, end - start)
+
+    def on_device(self) -> Any:
+        return _joined(*self._arrays) if len(self._arrays) > 1 else self._arrays[0]
+
+
+@jax.jit
+def _joined(*trees: Any) -> Any:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trees)

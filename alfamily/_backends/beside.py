@@ -1,7 +1,7 @@
 """Run further work on a problem, such as its derivative's, in the way that its solve runs.
 
-That is in native code or in XLA, with the linear algebra that the solve has there. Native code has
-loops even for a tiny problem: it runs once for each solve, so writing it out would not pay.
+That is in native code or in XLA, with the linear algebra that the solve has there. On a CPU, native
+code has loops even for a tiny problem: it runs once for each solve, so writing it out would not pay.
 """
 
 from collections.abc import Callable
@@ -18,19 +18,22 @@ from .._linalg.interface import Algebra
 from .._solve.context import derivatives
 from . import native
 from .algorithm import Algorithm, Inputs, Run
+from .forms import forms
 
 
 def beside_the_solve(algorithm: Algorithm, inputs: Inputs, may_be_native: bool) -> Run:
     """Native code is kept for each function, so all its calls must have the same shapes."""
     example = jax.tree.map(native.shape_of, inputs)
 
-    def in_native_code(function: Callable, given: tuple, is_batch: bool) -> Any:
+    def in_native_code(function: Callable, given: tuple, target: Target) -> Any:
         def with_algebra(algebra: Algebra, *given: Any) -> Any:
             return function(partial(derivatives, algebra, True), *given)
 
         shapes = jax.tree.map(native.shape_of, given)
-        make = partial(native.compiled_with_loops, algorithm, example, with_algebra, shapes)
-        made = native.once(algorithm, (function, is_batch), partial(make, is_batch))
+        choices = forms(algorithm, target)
+        choices = tuple(form for form in choices if form.has_loops or not target.is_this_cpu)
+        make = partial(native.in_first_form, algorithm, example, with_algebra, shapes, choices)
+        made = native.once(algorithm, (function, choices), make)
         made.keep_for_good()
         return made(*given)
 
@@ -39,9 +42,9 @@ def beside_the_solve(algorithm: Algorithm, inputs: Inputs, may_be_native: bool) 
 
         @full_precision()
         def on(target: Target, *given: Any) -> Any:
-            if may_be_native and can_wait and target.is_this_cpu:
+            if may_be_native and can_wait:
                 with suppress(Unsuited):
-                    return in_native_code(function, given, target.is_mapped)
+                    return in_native_code(function, given, target)
             return in_plain_jax(algorithm.on(target).options.algebra)(function, like, *given)
 
         return for_target(on, like, *given, can_wait=can_wait)

@@ -6,7 +6,7 @@ The seconds here are estimates from counts, so that a program always gives the s
 """
 
 from .._compiler.to_numpy.loops import Meter
-from . import native, sizes
+from . import forms, native, sizes
 from .algorithm import Algorithm
 
 # The host's time: for a NumPy call, for an entry of its arrays, and in a typical solve for each
@@ -31,7 +31,7 @@ class Budget:
         self._seconds, self._is_batch, self.meter = algorithm.host_seconds, is_batch, Meter()
         count, is_native = algorithm.functions.operation_count, native.obstacle(algorithm) is None
         fixed, per_operation = WITH_LOOPS if is_native else LANES if is_batch else ONE_SOLVE
-        if is_native and (written := native.written_operations(algorithm, is_batch)) is not None:
+        if is_native and (written := forms.written_operations(algorithm, is_batch)) is not None:
             count, (fixed, per_operation) = written, WRITTEN_OUT
         count *= ROUNDING_KINKS if algorithm.functions.rounds_kinks else 1
         self._price = fixed + per_operation * count
@@ -42,7 +42,7 @@ class Budget:
             self._per_solve, self._per_entry = min(self._per_solve, LARGE_SOLVE), 0
         self._per_solve *= INNER_SOLVER if algorithm.options.has_inner_solver else 1
 
-    def fits_in(self, limit: float | None, times: float) -> bool:
+    def fits_in(self, limit: float | None, times: float = LEAST_LIMIT) -> bool:
         return limit is None or limit >= times * self._price
 
     def pays_to_compile(self, solves: int) -> bool:

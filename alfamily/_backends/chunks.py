@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from .._compiler import devices
 from .._compiler.memory import release_memory
+from .._compiler.target import Target
 from . import options, sizes, threads
 from .algorithm import Algorithm, Backend, Inputs
 from .batches import Batch, Results
@@ -28,23 +32,26 @@ def solve(
     clock: Clock,
 ) -> None:
     """The solves from `first` on, on every core of the CPU, or on the default accelerator."""
-    device = sizes.device_of(None)
-    workers = threads.core_count() if device.is_cpu and algorithm.functions.can_be_batched else 1
-    most = sizes.power_of_two(math.ceil((batch.size - first) / workers))
-    lanes = lanes_for(algorithm, batch, may_be_native, device, most)
-    key = (_Kernel, batch.varies, lanes.backend, lanes.width, lanes.capacity)
-    kernel = algorithm.kept(key, partial(_Kernel, algorithm, batch, lanes), KERNEL_WEIGHT)
+    device, is_cpu = devices.default_device(), devices.default_platform() == "cpu"
+    workers = threads.core_count() if is_cpu and algorithm.functions.can_be_batched else 1
+    count = math.ceil((batch.size - first) / workers)
+    target = Target(devices.default_platform())
+    lanes = lanes_for(
+        algorithm, batch, may_be_native, target, device, count, sizes.power_of_two(count)
+    )
+    key = (_Kernel, device, batch.varies, lanes.backend, lanes.width, lanes.capacity)
+    kernel = algorithm.kept(key, partial(_Kernel, algorithm, batch, lanes, is_cpu), KERNEL_WEIGHT)
     batch = batch._replace(shared=jax.device_put(batch.shared))
 
     def solve_chunk(start: int, end: int) -> None:
         asked = Slice(iterations=0) if start > 0 and clock.is_up() else Slice()
         found = kernel.run(batch, start, end, asked, clock, partial(results.show, start))
-        results.store(start, end, found, slice(end - start))
+        results.store(start, end, found)
 
     if not kernel.is_compiled:  # here, and not in each thread while the pace is being measured
         kernel.run(batch, 0, 1, Slice(iterations=0), clock)
         kernel.is_compiled = True
-    if batch.size > LONG_BATCH:
+    if is_cpu and batch.size > LONG_BATCH:
         release_memory()
     # Lanes idle at the end of each chunk. Short ones are for threads to share, or to end in time.
     is_paced = workers > 1 or clock.limit is not None
@@ -53,14 +60,18 @@ def solve(
 
 
 class _Kernel:
-    def __init__(self, algorithm: Algorithm, batch: Batch, lanes: Lanes) -> None:
+    def __init__(self, algorithm: Algorithm, batch: Batch, lanes: Lanes, is_cpu: bool) -> None:
         def with_solutions(shared: Inputs, own: Inputs, *given: Any) -> tuple:
             states, progress = lanes.advance(shared, own, *given)
             return solutions(algorithm, shared, own, states, lanes.backend), states, progress
 
         flags = options.for_lanes() if lanes.backend == Backend.XLA else None
-        blank = algorithm.packing(batch.example()).blank(lanes.capacity)
-        self._slicer = Slicer(jax.jit(with_solutions, compiler_options=flags), blank)
+        self._slicer = Slicer(jax.jit(with_solutions, compiler_options=flags))
+        blank = partial(algorithm.packing(batch.example()).blank, lanes.capacity)
+        # An accelerator's would hold much memory, and takes no time to make again.
+        self._blank = (
+            cache(lambda: jax.device_put(blank())) if is_cpu else jax.jit(partial(blank, xp=jnp))
+        )
         self._capacity, self.is_compiled = lanes.capacity, False
         self.starts = Pace(lanes.width, lanes.capacity)
 
@@ -73,6 +84,7 @@ class _Kernel:
         clock: Clock,
         show: Callable[[int], None] | None = None,
     ) -> Any:
-        rows, counts = deal(end - start, 1, self._capacity)
-        given = (*batch.part(start + rows), counts[0])
-        return self._slicer.run(given, None, asked, clock, show)[0]
+        if not end - start == self._capacity == batch.size:
+            batch = batch.part(start + deal(end - start, 1, self._capacity)[0])
+        given = (*batch, np.int32(end - start))
+        return self._slicer.run(given, self._blank(), asked, clock, show)[0]

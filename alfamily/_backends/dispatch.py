@@ -7,17 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compiler import devices
 from .._compiler.target import Target, is_on_a_mesh
 from .._compiler.to_numpy.loops import Meter
 from .._problem.layout import is_outermost
+from .._problem.tracing.functions import TracedFunctions
 from . import chunks, host, native, sizes, unsliced
 from .algorithm import Algorithm, Inputs
-from .batches import Batch, Results
+from .batches import Batch, Results, ResultsOnDevice
 from .budget import LEAST_LIMIT, LEAST_LIMIT_OF_A_SEARCH, Budget
 from .clock import SECONDS_PER_SLICE, Clock, Pace
 from .kernel import Kernel, run_traced
-from .mesh import is_on_one_cpu, on_the_callers_mesh, platform_of, with_automatic_axes
+from .mesh import device_of, on_the_callers_mesh, with_automatic_axes
 from .packing import Packed
+from .placement import is_spread, placement
 from .slices import Slice
 
 CHOICES = ("auto", "functions", "all", "xla")
@@ -38,6 +41,13 @@ def run(
         is_native = why_not_native(algorithm, inputs, compile) is None
         solve = partial(run_traced, algorithm.on(target_of(compile)), is_native, asked)
         return on_the_callers_mesh(solve, algorithm, copied(inputs), state)
+    here = partial(_run_here, algorithm, compile, clock, asked)
+    return placement(algorithm, inputs.data, compile, clock, solves=1).run(here, inputs, state)
+
+
+def _run_here(
+    algorithm: Algorithm, compile: str, clock: Clock, asked: Slice, inputs: Inputs, state: Any
+) -> tuple[Any, Any]:
     compile, budget = _settled(algorithm, inputs, compile, clock, is_batch=False)
     if compile == "functions":
         return host.run(algorithm, inputs, state, asked, clock, Meter())
@@ -53,13 +63,21 @@ def run(
 
 
 def kernel_for(algorithm: Algorithm, inputs: Inputs, compile: str) -> Kernel:
-    reason, own = why_not_native(algorithm, inputs, compile), algorithm.on(target_of(compile))
-    return own.kept((Kernel, reason), lambda: Kernel(own, inputs, reason))
+    reason, target = why_not_native(algorithm, inputs, compile), target_of(compile)
+    own = algorithm.on(target)
+    return own.kept((Kernel, target, reason), lambda: Kernel(own, inputs, target, reason))
 
 
 def target_of(compile: str, mesh: Any = None) -> Target:
-    """`compile="xla"` gives a CPU what an accelerator gets."""
-    return Target(is_cpu=compile != "xla" and platform_of(mesh) == "cpu")
+    """`compile="xla"` gives a CPU what any other device gets from XLA."""
+    return Target("other" if compile == "xla" else devices.platform_of(device_of(mesh)))
+
+
+def is_for_xla(functions: TracedFunctions, compile: str) -> bool:
+    """Whether the linear algebra should suit XLA's. Native code chooses its own."""
+    platform = target_of(compile).platform
+    has_no_kernel = platform == "cuda" and functions.without_native_rule is not None
+    return compile != "functions" and (platform == "other" or has_no_kernel)
 
 
 def solve_batch(
@@ -74,13 +92,30 @@ def solve_batch(
         _require_compiled(*_TRANSFORMED, compile, clock)
         solve = partial(unsliced.solve_traced, compiled(), is_native, mesh)
         return on_the_callers_mesh(solve, algorithm, copied(batch))
-    batch = batch._replace(own=jax.tree.map(np.asarray, batch.own))
-    results = Results(batch.size, progress)
     if mesh is not None:
+        batch, results = _collecting(batch, devices.platform_of(device_of(mesh)) == "cpu", progress)
         unsliced.solve_on_mesh(compiled(), is_native, mesh, batch, results)
-    elif (solved := _solve_on_host(algorithm, batch, compile, clock, results)) < batch.size:
-        chunks.solve(compiled(), batch, solved, is_native, results, clock)
-    return results.on_device()
+        return results.on_device()
+
+    def here(batch: Batch) -> Any:
+        on_host = devices.default_platform() == "cpu" or algorithm.steps_on_host(
+            compile, clock.limit
+        )
+        batch, results = _collecting(batch, on_host, progress)
+        if (solved := _solve_on_host(algorithm, batch, compile, clock, results)) < batch.size:
+            chunks.solve(algorithm.on(target_of(compile)), batch, solved, is_native, results, clock)
+        return results.on_device()
+
+    return placement(algorithm, jax.tree.leaves(batch), compile, clock, batch.size).run(here, batch)
+
+
+def _collecting(batch: Batch, on_host: bool, progress: bool) -> tuple[Batch, Results]:
+    """The batch with its rows where the chunks are cut from them, and room for its results."""
+    if on_host:
+        return batch._replace(own=jax.tree.map(np.asarray, batch.own)), Results(
+            batch.size, progress
+        )
+    return batch._replace(own=jax.device_put(batch.own)), ResultsOnDevice(batch.size, progress)
 
 
 def _solve_on_host(
@@ -108,7 +143,8 @@ def for_a_search(
     algorithm: Algorithm, inputs: Inputs, compile: str, clock: Clock, solves: float, at_a_time: int
 ) -> str:
     """What `compile` comes to for all its batches, whatever earlier calls have done."""
-    compile, budget = _settled(algorithm, inputs, compile, clock, True, LEAST_LIMIT_OF_A_SEARCH)
+    with jax.default_device(devices.find("cpu")):  # whose host takes what is not worth compiling
+        compile, budget = _settled(algorithm, inputs, compile, clock, True, LEAST_LIMIT_OF_A_SEARCH)
     if budget is None:
         return compile
     return "all" if budget.pays_for(solves, at_a_time) else "functions"
@@ -132,7 +168,7 @@ def _settled(
         )
     if compile != "auto":
         return compile, None
-    if not is_on_one_cpu(inputs.data):
+    if devices.default_platform() != "cpu" or is_spread(inputs.data):
         return "all", None
     budget = Budget(algorithm, is_batch)
     return ("auto", budget) if budget.fits_in(clock.limit, least_limit) else ("functions", None)
@@ -144,11 +180,9 @@ def why_not_native(
     """What rules native code out, as far as that is known before it is made."""
     if compile == "xla":
         return 'compile="xla" asks for it'
-    if mesh is None and not is_outermost() and is_on_a_mesh(given):
-        return "native code is not spread over a mesh"
     data = given.data if isinstance(given, Inputs) else given.shared.data
-    if mesh is None and is_outermost() and not is_on_one_cpu(data):
-        return "native code runs only on a single CPU device"
+    if mesh is None and (is_spread(data) if is_outermost() else is_on_a_mesh(given)):
+        return "native code is not spread over a mesh"
     return native.obstacle(algorithm)
 
 

@@ -5,16 +5,19 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array
 
 from .._compiler.core.interface import Unsuited
+from .._compiler.native.function import Form
 from .._compiler.target import Target, for_target, is_on_a_mesh
 from .._solve.loops import flat_loop
 from . import native, options
 from .algorithm import Algorithm, Backend, Inputs
 from .beside import beside_the_solve
 from .clock import Clock
+from .forms import forms
 from .packing import Packed, Scalars
 from .slices import Slice, Slicer, take_slice
 
@@ -28,7 +31,9 @@ class Kernel:
 
     _scalars: Scalars
 
-    def __init__(self, algorithm: Algorithm, example: Inputs, obstacle: str | None) -> None:
+    def __init__(
+        self, algorithm: Algorithm, example: Inputs, target: Target, obstacle: str | None
+    ) -> None:
         packing, dtype = algorithm.packing(example), algorithm.functions.dtype
 
         def with_solution(backend: Backend, loop: Any, inputs: Inputs, *given: Any) -> tuple:
@@ -40,23 +45,26 @@ class Kernel:
 
         self.obstacle = obstacle
         """Why it is not native code, if it is not."""
-        self.has_loops = False
-        """Whether it is native code that is not all written out."""
+        self.form: Form | None = None
+        """That of its native code."""
         function: Any = partial(with_solution, Backend.XLA, flat_loop)
         if obstacle is None:
             try:  # with the solution, over which XLA would take longer than over a small solve
                 whole = partial(with_solution, Backend.NATIVE)
-                made = native.compiled(algorithm, whole, example, is_batch=False)
+                made = native.compiled(algorithm, whole, example, forms(algorithm, target))
                 # JAX would keep for ever the trace of a function that holds that very function.
-                function, self.has_loops = partial(made), made.form.has_loops
+                function, self.form = partial(made), made.form
             except Unsuited as reason:
                 self.obstacle = str(reason)
         compiled = jax.jit(function, compiler_options=options.for_one_solve(algorithm))
-        self._slicer = Slicer(compiled, packing.blank())
+        self._slicer = Slicer(compiled)
+        with jax.core.eval_context():  # it may be made during a trace, and outlives that
+            self._blank = jax.device_put(packing.blank())
 
     def run(
         self, inputs: Inputs, state: Packed | None, asked: Slice, clock: Clock
     ) -> tuple[Any, Packed]:
+        state = state or self._blank
         (arrays, floats), state, integers = self._slicer.run((inputs,), state, asked, clock)
         return self._scalars.scattered(arrays, floats, integers), state
 
@@ -68,9 +76,9 @@ def run_traced(
 
     def run(target: Target, inputs: Inputs, state: Packed) -> tuple[Packed, Array]:
         advance, backend = partial(take_slice, algorithm.on(target), flat_loop), Backend.XLA
-        if may_be_native and target.is_this_cpu:
+        if may_be_native:
             with suppress(Unsuited):
-                advance = native.advance_of(algorithm, inputs, is_batch=target.is_mapped)
+                advance = native.advance_of(algorithm, inputs, target)
                 advance.keep_for_good()
                 backend = Backend.NATIVE
         return advance(inputs, state, jnp.asarray(asked.as_array()))[0], jnp.int32(backend)

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._compiler.core.interface import Unsuited
 from .._compiler.jaxpr.footprint import peak_bytes
+from .._compiler.target import Target
 from . import sizes
 from .algorithm import Algorithm, Backend, Inputs, Run
 from .batches import Batch, merged
@@ -26,18 +27,24 @@ the number of those that have taken their steps."""
 
 
 def lanes_for(
-    algorithm: Algorithm, batch: Batch, may_be_native: bool, device: sizes.Device, most: int
+    algorithm: Algorithm,
+    batch: Batch,
+    may_be_native: bool,
+    target: Target,
+    device: jax.Device | None,
+    count: int,
+    most: int,
 ) -> Lanes:
-    """In XLA, there are no more than `most` of them."""
-    example = jax.tree.map(without_mesh, batch.example())
+    """For `count` solves at a time. In XLA there are no more than `most`. An export has no device."""
+    example, memory = jax.tree.map(without_mesh, batch.example()), sizes.memory_of(device)
     if may_be_native:
         with suppress(Unsuited):
-            return NativeLanes(algorithm, example)
-    width = sizes.kernel_width(algorithm, device.is_cpu)
-    if device.memory is not None and min(width, most) > 1:
+            return NativeLanes(algorithm, example, target, count, memory)
+    width = sizes.kernel_width(algorithm, target.platform == "cpu")
+    if target.platform != "cpu" and device is not None and min(width, most) > 1:
         key = (_bytes_in_a_lane, batch.varies)
         each = algorithm.kept(key, lambda: _bytes_in_a_lane(algorithm, batch, example), weight=0)
-        width = min(width, sizes.power_of_two(device.memory // each))
+        width = min(width, sizes.power_of_two(memory // each))
     capacity = CHUNK * width if width <= most else 2 * most
     return XlaLanes(algorithm, example, min(width, most), capacity)
 

@@ -15,6 +15,7 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
+from .._compiler import devices
 from .._compiler.jaxpr.varying import axes_of, forget, recall
 from .._problem.layout import is_outermost
 from .._problem.loops import on_the_mesh
@@ -25,15 +26,9 @@ Given = ParamSpec("Given")
 Result = TypeVar("Result")
 
 
-def platform_of(mesh: Mesh | None) -> str:
-    return jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-
-
-def is_on_one_cpu(data: list) -> bool:
-    for array in data:
-        if hasattr(array, "sharding") and array.sharding.num_devices > 1:
-            return False
-    return jax.default_backend() == "cpu"
+def device_of(mesh: Mesh | None) -> jax.Device:
+    """One of this process's in the mesh, or else the default."""
+    return devices.default_device() if mesh is None else mesh.local_devices[0]
 
 
 def over_mesh(function: Callable, mesh: Mesh) -> Callable:
@@ -133,7 +128,7 @@ def without_mesh(leaf: Any) -> Any:
 
 
 def place(tree: Any, mesh: Mesh, split: bool) -> Any:
-    """Host arrays, which every process holds alike, as arrays on the whole mesh."""
+    """Arrays that every process holds alike, as arrays on the whole mesh."""
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names) if split else PartitionSpec())
 
     def put(leaf: Any) -> Any:

@@ -1,11 +1,13 @@
-"""The native back end: a solve as machine code of its own, on a CPU.
+"""The native back end: a solve as machine code of its own, on a CPU or on an NVIDIA GPU.
 
 `_compiler.native` says why that is fast. A tiny problem is written out number by number. Any other
-gets loops, and a sparse factorisation. In a batch, a few solves share the lanes of a vector
-register and wait only for each other, so even a method with loops inside its step loses little.
+gets loops, and a sparse factorisation. In a batch, only a few solves run in step and wait for each
+other, so even a method with loops inside its step loses little.
 """
 
-from collections.abc import Callable, Hashable
+import itertools
+import warnings
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,9 +19,12 @@ import numpy as np
 from jax import Array
 
 from .._compiler.core.interface import Unsuited
+from .._compiler.native.cuda.renderer import Broken, Team
+from .._compiler.native.cuda.self_test import require_working
 from .._compiler.native.function import Form, NativeFunction, multiplies_by_zero
 from .._compiler.native.graph import TooLarge
 from .._compiler.sparsity.sets import TooDense
+from .._compiler.target import Target
 from .._linalg.choice import ALWAYS_DENSE, DENSE_IF_COMPILED
 from .._linalg.dense import Dense
 from .._linalg.interface import Algebra
@@ -32,22 +37,20 @@ from .._problem.tracing.sparsity import Sparsity
 from .._solve.context import Context
 from .._solve.loops import nested_loop
 from .._solve.semi_infinite import nodes
+from . import sizes
 from .algorithm import Algorithm, Backend, Inputs
 from .batches import merged
+from .forms import fits_a_thread, forms
 from .packing import Packed
 from .slices import Slice, take_slice
 
 MOST_VARIABLES = 3000  # beyond these, the arithmetic outweighs the calls that native code saves
-# The most operations to write out, for one solve and for a batch. Each takes 0.1 ms to compile.
-MOST_OPERATIONS = {False: 60_000, True: 120_000}
-# Loops are about as fast on arrays of this mean size. So those are written out only as far as that
-# compiles as soon.
-LONG_ARRAY, AS_SOON_AS_LOOPS = 16, 20_000
-ROOM = 2  # the factor by which code may exceed that, since the count is only an estimate
-# About how many there are for each variable or row, and for each one in the user's functions.
-PER_UNKNOWN, PER_OWN_OPERATION = 800, 20
+# On an H100, XLA is nearly as fast as a team at about half of each of these: the variables in a
+# dense matrix, and the numbers that the functions go through.
+MOST_DENSE_ON_A_GPU, MOST_WORK_ON_A_GPU = 64, 2**17
 # A chunk is long enough to pay for its call from Python, and no longer, as a short batch pads it.
 NUMBERS_IN_A_CHUNK, GROUPS_IN_A_CHUNK = 2**19, 256
+COPIES_OF_A_STATE = 4  # on a GPU: it goes in and out, and each is transposed
 
 
 def obstacle(algorithm: Algorithm) -> str | None:
@@ -71,18 +74,24 @@ def _obstacle(algorithm: Algorithm) -> str | None:
     return None
 
 
-def written_operations(algorithm: Algorithm, is_batch: bool) -> int | None:
-    """About how many operations the solve is written out as, or `None` if it is to have loops."""
-    functions, n = algorithm.functions, algorithm.functions.size
-    count = PER_UNKNOWN * (n + nodes.row_count(functions)) + PER_OWN_OPERATION * functions.work
-    count += n * min(n, DENSE_IF_COMPILED) ** 2
-    has_long_arrays = functions.work > LONG_ARRAY * functions.operation_count
-    most = AS_SOON_AS_LOOPS if has_long_arrays else MOST_OPERATIONS[is_batch]
-    return count if algorithm.options.algebra.name == "dense" and count <= most else None
+def obstacle_on_a_gpu(algorithm: Algorithm, example: Inputs) -> str | None:
+    """What XLA does better there. It spreads one operation of one solve over the whole GPU."""
+    functions = algorithm.functions
+    if (reason := obstacle(algorithm)) is not None or fits_a_thread(algorithm):
+        return reason
+    if functions.work > MOST_WORK_ON_A_GPU:
+        return f"the functions go through over {MOST_WORK_ON_A_GPU:,} numbers"
+    if algorithm.options.has_inner_solver or with_loops(algorithm, example).name != "dense":
+        return None
+    if functions.size > MOST_DENSE_ON_A_GPU:
+        return f"a GPU's libraries are the faster on dense matrices of over {MOST_DENSE_ON_A_GPU} variables"
+    if 2 * functions.work_in_products > functions.work:
+        return "a GPU's libraries are the faster on dense products of matrices"
+    return None
 
 
 def compiled(
-    algorithm: Algorithm, function: Callable, example: Inputs, is_batch: bool
+    algorithm: Algorithm, function: Callable, example: Inputs, choices: Sequence[Form]
 ) -> NativeFunction:
     """Of a function of a loop and then the arguments of an `Advance`. It may raise `Unsuited`."""
     example = jax.tree.map(shape_of, example)
@@ -94,33 +103,36 @@ def compiled(
         return function(loop, *given)
 
     given = example, algorithm.packing(example).blank(), Slice().as_array()
-    if written_operations(algorithm, is_batch) is not None:
-        with suppress(TooLarge):
-            return _made(algorithm, example, with_algebra, given, _form(algorithm, False, is_batch))
-    return compiled_with_loops(algorithm, example, with_algebra, given, is_batch)
+    return in_first_form(algorithm, example, with_algebra, given, choices)
 
 
-def compiled_with_loops(
-    algorithm: Algorithm, example: Inputs, function: Callable, given: tuple, is_batch: bool
+def in_first_form(
+    algorithm: Algorithm, example: Inputs, function: Callable, given: tuple, choices: Sequence[Form]
 ) -> NativeFunction:
-    """Of a function of the linear algebra, and then of arguments like `given`."""
-    form = _form(algorithm, True, is_batch)
-    if is_batch:
-        with suppress(TooLarge):  # arrays so large fill a vector register by themselves
-            return _made(algorithm, example, function, given, form)
-    return _made(algorithm, example, function, given, form._replace(in_lanes=False))
+    """The first that is not too large, of a function of the linear algebra and then of `given`."""
+    last = choices[-1].renderer
+    is_for_a_gpu = isinstance(last, Team)
+    if reason := obstacle_on_a_gpu(algorithm, example) if is_for_a_gpu else obstacle(algorithm):
+        raise Unsuited(reason)
+    try:
+        if is_for_a_gpu and last.device is not None:
+            require_working(last.device)
+        for form in choices[:-1]:
+            with suppress(TooLarge):
+                return _made(algorithm, example, function, given, form)
+        return _made(algorithm, example, function, given, choices[-1])
+    except Broken as error:
+        if next(_failures) == 0:
+            warnings.warn(f"XLA takes over and is slower, because {error}.", stacklevel=2)
+        raise
 
 
-def _form(algorithm: Algorithm, has_loops: bool, is_batch: bool) -> Form:
-    return Form(algorithm.functions.dtype, ROOM * MOST_OPERATIONS[is_batch], has_loops, is_batch)
+_failures = itertools.count()
 
 
 def _made(
     algorithm: Algorithm, example: Inputs, function: Callable, given: tuple, form: Form
 ) -> NativeFunction:
-    if (reason := obstacle(algorithm)) is not None:
-        raise Unsuited(reason)
-
     def values(inputs: Inputs) -> Any:
         x = algorithm.functions.lifting.variables(inputs.guess.point.x)
         return algorithm.context(inputs).problem.values(x), algorithm.functions.aux(x, inputs.data)
@@ -157,10 +169,11 @@ def _sparse_if_it_pays(algorithm: Algorithm, shapes: Inputs) -> Algebra:
     return Dense(full_ldl)
 
 
-def advance_of(algorithm: Algorithm, example: Inputs, is_batch: bool) -> NativeFunction:
+def advance_of(algorithm: Algorithm, example: Inputs, target: Target) -> NativeFunction:
     """An `Advance`."""
-    make = partial(compiled, algorithm, partial(take_slice, algorithm), example, is_batch)
-    return once(algorithm, (advance_of, is_batch), make)
+    choices = forms(algorithm, target)
+    make = partial(compiled, algorithm, partial(take_slice, algorithm), example, choices)
+    return once(algorithm, (advance_of, choices), make)
 
 
 def once(algorithm: Algorithm, key: Hashable, make: Callable[[], NativeFunction]) -> NativeFunction:
@@ -182,12 +195,22 @@ class NativeLanes:
 
     backend = Backend.NATIVE
 
-    def __init__(self, algorithm: Algorithm, example: Inputs) -> None:
-        self.function = advance_of(algorithm, example, is_batch=True)
-        self.width = self.function.width
+    def __init__(
+        self, algorithm: Algorithm, example: Inputs, target: Target, count: int, memory: int
+    ) -> None:
+        """A GPU takes all the `count` solves at once, if they fit in that `memory`."""
         numbers = sum(a.size for a in algorithm.packing(example).blank())
-        groups = min(GROUPS_IN_A_CHUNK, NUMBERS_IN_A_CHUNK // numbers // self.width)
-        self.capacity = self.width * max(1, groups)
+        if target.platform == "cpu":
+            self.function = advance_of(algorithm, example, target.times(count))
+            self.width = self.function.form.renderer.lanes
+            groups = min(GROUPS_IN_A_CHUNK, NUMBERS_IN_A_CHUNK // numbers // self.width)
+            self.capacity = self.width * max(1, groups)
+        else:  # putting a solution together may take as much as an iteration
+            numbers *= COPIES_OF_A_STATE
+            numbers += sizes.numbers_in_a_lane(algorithm, algorithm.functions.largest_array)
+            most = memory // (numbers * algorithm.functions.dtype.itemsize)
+            self.width = self.capacity = sizes.power_of_two(min(2 * count - 1, most))
+            self.function = advance_of(algorithm, example, target.times(self.capacity))
 
     def advance(
         self, shared: Inputs, own: Inputs, count: Array, states: Packed, given: Array

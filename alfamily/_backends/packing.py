@@ -24,12 +24,12 @@ class Packing(Generic[Tree]):
     def __init__(self, example: Tree) -> None:
         self._leaves, self._structure = jax.tree.flatten(example)
 
-    def blank(self, *leading: int) -> Packed:
+    def blank(self, *leading: int, xp: Any = np) -> Packed:
         floats = [a for a in self._leaves if _is_float(a)]
         sizes = sum(a.size for a in floats), sum(a.size for a in self._leaves if not _is_float(a))
         dtype = np.result_type(*(a.dtype for a in floats))
         return Packed(
-            np.zeros((*leading, sizes[0]), dtype), np.zeros((*leading, sizes[1]), np.int32)
+            xp.zeros((*leading, sizes[0]), dtype), xp.zeros((*leading, sizes[1]), np.int32)
         )
 
     def pack(self, tree: Tree) -> Packed:

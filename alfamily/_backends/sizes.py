@@ -1,34 +1,27 @@
 """How many solves to take at once."""
 
-from typing import NamedTuple
-
-import jax
-from jax.sharding import Mesh
+from jax import Device
 
 from .._linalg.portable_sparse import PortableSparse
 from .._solve.semi_infinite import nodes
 from .algorithm import Algorithm
-from .mesh import platform_of
 
 # The numbers that all lanes together may work on, and the most lanes.
 CPU_LANES = (2**17, 256)
-ACCELERATOR_LANES = (2**26, 8192)  # a guess at what fills a GPU; it has not been measured
+ACCELERATOR_LANES = (2**26, 8192)  # a guess at what fills a GPU, under XLA
 HOST_LANES = (2**22, 4096)  # NumPy needs many to pay for each call
 EVALUATED_LANES = (2**20, 64)  # idle ones are evaluated too, so a costly function gets few
 MEMORY_SHARE = 0.5  # of a device's, which leaves room for the user's own arrays
+SMALL_DEVICE = 2**33  # bytes, for one that does not tell
 
 
-class Device(NamedTuple):
-    is_cpu: bool
-    memory: int | None = None
-    """The bytes that lanes may take, if the device has a limit."""
+def memory_of(device: Device | None) -> int:
+    """The bytes that a batch may take there.
 
-
-def device_of(mesh: Mesh | None) -> Device:
-    """The limit is the same at every call and in every process, as what is free would not be."""
-    own = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
-    limit = (own.memory_stats() or {}).get("bytes_limit")
-    return Device(platform_of(mesh) == "cpu", limit and int(MEMORY_SHARE * limit))
+    They are the same at every call and in every process, as what is free would not be.
+    """
+    limit = device and (device.memory_stats() or {}).get("bytes_limit")
+    return int(MEMORY_SHARE * (limit or SMALL_DEVICE))
 
 
 def numbers_in_a_lane(algorithm: Algorithm, largest: int = 0) -> int:

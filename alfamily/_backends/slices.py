@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,23 +70,20 @@ class Slicer:
     which more integers may follow.
     """
 
-    def __init__(self, kernel: Callable, blank: Packed) -> None:
+    def __init__(self, kernel: Callable) -> None:
         self._kernel, self._pace = kernel, Pace(1, UNLIMITED)
-        with jax.core.eval_context():  # it may be made during a trace, and outlives that
-            self._blank = jax.device_put(blank)
         self._placed = functools.cache(lambda *asked: jax.device_put(Slice(*asked).as_array()))
 
     def run(
         self,
         given: tuple,
-        state: Packed | None,
+        now: Packed,
         asked: Slice,
         clock: Clock,
         show: Callable[..., None] | None = None,
     ) -> tuple[Any, Packed, np.ndarray]:
         """The last result and state, and those further integers. `show` gets the earlier ones."""
         iterations, steps, resumes, interrupt = asked
-        now = state or self._blank
         while True:
             left, began = clock.remaining(), time.perf_counter()
             most = self._pace.within(left if 0 < left < SECONDS_PER_SLICE else SECONDS_PER_SLICE)

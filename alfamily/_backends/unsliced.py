@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from .._compiler import devices
 from .._compiler.target import Target, for_target, is_on_a_mesh
 from .._problem.loops import replicated
 from . import options, sizes
@@ -17,7 +18,7 @@ from .batches import Batch, Results
 from .beside import beside_the_solve
 from .chunks import KERNEL_WEIGHT
 from .lanes import collect, deal, lanes_for, solutions
-from .mesh import over_mesh, place
+from .mesh import device_of, over_mesh, place
 from .native import NativeLanes
 from .packing import Packed
 from .slices import Slice
@@ -42,10 +43,13 @@ def solve_on_mesh(
     algorithm: Algorithm, may_be_native: bool, mesh: Mesh, batch: Batch, results: Results
 ) -> None:
     """Every process must cut the batch in the same places, so no clock has a say."""
-    device, most = sizes.device_of(mesh), sizes.power_of_two(math.ceil(batch.size / mesh.size))
-    lanes = lanes_for(algorithm, batch, False, device, most)
+    device, count = device_of(mesh), math.ceil(batch.size / mesh.size)
+    target, most = Target(devices.platform_of(device)), sizes.power_of_two(count)
+    # On a CPU, XLA's chunks are long enough for native code too.
+    is_native = may_be_native and not target.is_this_cpu
+    lanes = lanes_for(algorithm, batch, is_native, target, device, count, most)
     whole = partial(_to_the_end, algorithm, may_be_native, mesh, lanes.width)
-    flags = options.for_lanes() if device.is_cpu else None
+    flags = options.for_lanes() if target.is_this_cpu else None
     key = (solve_on_mesh, batch.varies, may_be_native, mesh, lanes.width, lanes.capacity)
     kernel = algorithm.kept(key, lambda: jax.jit(whole, compiler_options=flags), KERNEL_WEIGHT)
     shared, capacity = place(batch.shared, mesh, split=False), lanes.capacity
@@ -54,6 +58,7 @@ def solve_on_mesh(
         rows, counts = deal(end - start, mesh.size, capacity)
         chunk = place((batch.part(start + rows).own, counts), mesh, split=True)
         found = jax.block_until_ready(kernel(shared, chunk))
+        found = jax.tree.map(lambda a: a.addressable_data(0), found)  # each device has them all
         results.store(start, end, found, collect(counts, capacity))
 
 
@@ -66,9 +71,8 @@ def _to_the_end(
     chunk: tuple[Inputs, Any],
 ) -> Any:
     def run(target: Target, batch: Batch, count: Array, blank: Packed) -> tuple[Packed, Array]:
-        device = sizes.Device(target.is_cpu) if target.is_exported else sizes.device_of(mesh)
-        is_native = may_be_native and target.is_this_cpu
-        lanes = lanes_for(algorithm.on(target), batch, is_native, device, most_lanes)
+        device, own = None if target.is_exported else device_of(mesh), algorithm.on(target)
+        lanes = lanes_for(own, batch, may_be_native, target, device, batch.size, most_lanes)
         if isinstance(lanes, NativeLanes):
             lanes.function.keep_for_good()
         states, _ = lanes.advance(*batch, count, blank, jnp.asarray(Slice().as_array()))
@@ -76,10 +80,7 @@ def _to_the_end(
 
     def on_one_device(shared: Inputs, chunk: tuple[Inputs, Array]) -> Any:
         batch = Batch(shared, chunk[0])
-        blank = jax.tree.map(
-            lambda a: jnp.zeros((batch.size, *a.shape), a.dtype),
-            algorithm.packing(batch.example()).blank(),
-        )
+        blank = algorithm.packing(batch.example()).blank(batch.size, xp=jnp)
         given = (batch, chunk[1][0], blank)
         can_wait = not algorithm.has_effects and (mesh is not None or not is_on_a_mesh(given))
         states, backend = for_target(run, (blank, jnp.int32(0)), *given, can_wait=can_wait)

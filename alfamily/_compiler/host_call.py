@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
+from . import devices
 from .jaxpr.marks import HOST_CALL, marked
 
 Fill = Callable[..., None]
@@ -30,7 +31,7 @@ def host_call(function: Callable[..., Any], results: Any, *arguments: Any) -> An
         for output, value in zip(outputs, result_structure.flatten_up_to(found), strict=True):
             np.asarray(output)[...] = np.reshape(value, output.shape)
 
-    callback = _in_place if jax.default_backend() == "cpu" else _by_copies
+    callback = _in_place if devices.default_platform() == "cpu" else _by_copies
     return jax.tree.unflatten(result_structure, marked(HOST_CALL, callback(fill, wanted))(*given))
 
 

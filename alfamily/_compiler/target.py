@@ -14,20 +14,26 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from . import devices
+from .devices import Platform
+
 
 class Target(NamedTuple):
-    is_cpu: bool
+    platform: Platform
     is_exported: bool = False
-    is_mapped: bool = False
-    """Whether a `vmap` is around the call."""
+    calls: int | None = None
+    """How many a `vmap` makes, if one is around the call."""
 
     @staticmethod
     def default() -> "Target":
-        return Target(jax.default_backend() == "cpu")
+        return Target(devices.default_platform())
 
     @property
     def is_this_cpu(self) -> bool:
-        return self.is_cpu and not self.is_exported
+        return self.platform == "cpu" and not self.is_exported
+
+    def times(self, calls: int) -> "Target":
+        return self._replace(calls=max(1, (self.calls or 1) * calls))
 
 
 def for_target(function: Callable, shapes: Any, *arguments: Any, can_wait: bool) -> Any:
@@ -53,10 +59,12 @@ def is_on_a_mesh(traced: Any) -> bool:
 
 
 def _mapped(arrays: Sequence[Array], axes: Sequence, function: Callable, results: tuple) -> tuple:
-    def mapped(target: Target, *arrays: Array) -> list:
-        return jax.vmap(partial(function, target._replace(is_mapped=True)), tuple(axes))(*arrays)
-
     size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+
+    def mapped(target: Target, *arrays: Array) -> list:
+        own = target if target.is_exported else target.times(size)  # an export's may be a symbol
+        return jax.vmap(partial(function, own), tuple(axes))(*arrays)
+
     shapes = tuple(((size, *shape), dtype) for shape, dtype in results)
     return _choice_p.bind(*arrays, function=mapped, results=shapes), [0] * len(results)
 
@@ -66,8 +74,8 @@ def _uncompiled(*arrays: Array, function: Callable, **_: Any) -> list:
     return function(Target.default()._replace(is_exported=True), *arrays)
 
 
-def _lower(is_cpu: bool, context: Any, *values: Any, function: Callable, **_: Any) -> Any:
-    target = Target(is_cpu, context.module_context.lowering_parameters.for_export)
+def _lower(platform: Platform, context: Any, *values: Any, function: Callable, **_: Any) -> Any:
+    target = Target(platform, context.module_context.lowering_parameters.for_export)
     return mlir.lower_fun(partial(function, target), multiple_results=True)(context, *values)
 
 
@@ -76,5 +84,6 @@ _choice_p.multiple_results = True
 _choice_p.def_impl(_uncompiled)
 _choice_p.def_abstract_eval(lambda *_, results, **__: [jax.core.ShapedArray(*r) for r in results])
 batching.primitive_batchers[_choice_p] = _mapped
-mlir.register_lowering(_choice_p, partial(_lower, False))
-mlir.register_lowering(_choice_p, partial(_lower, True), platform="cpu")
+mlir.register_lowering(_choice_p, partial(_lower, "other"))
+mlir.register_lowering(_choice_p, partial(_lower, "cpu"), platform="cpu")
+mlir.register_lowering(_choice_p, partial(_lower, "cuda"), platform="cuda")

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from . import devices
+
 Flags = tuple[tuple[str, Any], ...]
 
 # The older code generator compiles twice as fast. Its scatters are slow, and its loops a little.
@@ -27,7 +29,7 @@ LANES: Flags = (
 
 def options(flags: Flags) -> dict[str, Any] | None:
     """Those of the flags that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
+    if devices.default_platform() != "cpu":
         return None
     return dict(flags if _are_known(flags) else (flag for flag in flags if _are_known((flag,))))
 

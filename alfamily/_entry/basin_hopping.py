@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax.sharding import Mesh
 from .._backends.clock import Clock
 from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
-from .._problem.layout import Layout, as_variables, flatten, is_outermost
+from .._problem.layout import Layout, as_variables, flatten, is_outermost, namespace
 from .._problem.least_squares import LeastSquares
 from .._problem.options import require_count
 from .._problem.semi_infinite import SemiInfinite
@@ -95,6 +96,7 @@ def basin_hopping(
     given = starts if minima is None else minima.x
     read = no_starts(bounds) if starts is None else read_starts(given, bounds, key)
     layout, constants, limits, rows = read
+    rows = namespace(rows).asarray(rows)  # the search itself runs on the host
     with as_on_each_device(mesh):
         solver = TrialSolver(
             clock,
@@ -131,7 +133,8 @@ def basin_hopping(
     )
     record = starts.search if isinstance(starts, MultistartResult) else None
     if is_outermost():
-        (found, trials, _), record = driver.run(hopping, record, clock, progress)
+        search = partial(driver.run, hopping, record, clock, progress)
+        (found, trials, _), record = solver.on_its_device(search)
     else:
         (_, trials, _), record = driver.run_traced(hopping, record)
         found = solver.with_derivatives(trials)

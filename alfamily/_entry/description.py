@@ -1,9 +1,18 @@
 """What `Solver.describe` says."""
 
+from functools import partial
+
 import numpy as np
+from jax import Device
 
 from .._backends import dispatch, native, sizes
 from .._backends.algorithm import Algorithm, Inputs
+from .._backends.clock import Clock
+from .._backends.placement import long_batch, placement
+from .._compiler.core.interface import Unsuited
+from .._compiler import devices
+from .._compiler.native.function import Form
+from .._compiler.target import Target
 from .._linalg.choice import MOST_SPARSE_ENTRIES
 from .._linalg.interface import Algebra
 from .._linalg.sparse import Sparse
@@ -64,19 +73,44 @@ def _non_zeros(wanted: Wanted, algebra: Algebra, inputs: Inputs) -> str:
 def _back_ends(
     algorithm: Algorithm, inputs: Inputs, compile: str, max_seconds: float | None
 ) -> dict[str, str]:
+    placed = placement(algorithm, inputs.data, compile, Clock(max_seconds), solves=1)
+    lines = placed.run(partial(_of_one_solve, algorithm, compile, max_seconds), inputs)
+    if placed.reason:
+        lines = {"Device": f"{placed.device.device_kind}, because {placed.reason}", **lines}
+    if placed.device != placed.home and compile != "functions":
+        when = f"Under jit, vmap or grad, and in a batch of {long_batch():,} or more"
+        lines[when] = _on_an_accelerator(algorithm, inputs, placed.home)
+    return lines
+
+
+def _of_one_solve(
+    algorithm: Algorithm, compile: str, max_seconds: float | None, inputs: Inputs
+) -> dict[str, str]:
     if compile == "functions" and algorithm.needs_host(max_seconds):
         return {"Back end": "host, because max_seconds must be able to cut a step short"}
     if compile == "functions":
         return {"Back end": 'host, because compile="functions" asks for it'}
     reason = dispatch.why_not_native(algorithm, inputs, compile)
-    # Only making the code shows whether it can be made.
-    if reason is None and (kernel := dispatch.kernel_for(algorithm, inputs, compile)).obstacle:
+    if reason is None:  # only making the code shows whether it can be made
+        kernel = dispatch.kernel_for(algorithm, inputs, compile)
+        if kernel.form is not None:
+            return {"Back end": "native", "Native code": _form(algorithm, inputs, kernel.form)}
         reason = kernel.obstacle
-    if reason is not None:
-        alone = "one solve at a time, because of a callback, a print or a factorisation on the host"
-        in_a_batch = "" if sizes.has_lanes(algorithm.on(dispatch.target_of(compile))) else alone
-        return {"Back end": f"xla, because {reason}", "In a batch": in_a_batch}
-    form = "written out number by number"
-    if dispatch.kernel_for(algorithm, inputs, compile).has_loops:
-        form = f"with loops, and {native.with_loops(algorithm, inputs).name} linear algebra"
-    return {"Back end": "native", "Native code": form}
+    alone = "one solve at a time, because of a callback, a print or a factorisation on the host"
+    in_a_batch = "" if sizes.has_lanes(algorithm.on(dispatch.target_of(compile))) else alone
+    return {"Back end": f"xla, because {reason}", "In a batch": in_a_batch}
+
+
+def _on_an_accelerator(algorithm: Algorithm, inputs: Inputs, device: Device) -> str:
+    target = Target(devices.platform_of(device), calls=long_batch())
+    try:
+        form = native.advance_of(algorithm.on(target), inputs, target).form
+    except Unsuited as reason:
+        return f"xla on {device.device_kind}, because {reason}"
+    return f"native on {device.device_kind}, as {form.renderer}, {_form(algorithm, inputs, form)}"
+
+
+def _form(algorithm: Algorithm, inputs: Inputs, form: Form) -> str:
+    if not form.has_loops:
+        return "written out number by number"
+    return f"with loops, and {native.with_loops(algorithm, inputs).name} linear algebra"

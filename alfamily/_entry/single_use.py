@@ -14,6 +14,7 @@ from .._backends import dispatch
 from .._backends.algorithm import Algorithm, Inputs
 from .._backends.batches import Batch
 from .._backends.clock import Clock
+from .._compiler.devices import is_on_an_accelerator
 from .._problem.kinks.rules import SELDOM_GUARDS
 from .._problem.layout import is_outermost, is_traced
 from .._problem.problem import Point
@@ -104,11 +105,19 @@ def _met_kinks(algorithm: Algorithm, found: Solution) -> np.ndarray:
 
 
 def _with_rows(whole: Solution, rows: np.ndarray, part: Solution) -> Solution:
+    if is_on_an_accelerator(whole):
+        return _set_rows(whole, rows, part)
+
     def merged(whole: Any, part: Any) -> Any:
         (whole := np.array(whole))[rows] = part
         return jax.device_put(whole)
 
     return jax.tree.map(merged, whole, part)
+
+
+@jax.jit
+def _set_rows(whole: Solution, rows: np.ndarray, part: Solution) -> Solution:
+    return jax.tree.map(lambda whole, part: whole.at[rows].set(part), whole, part)
 
 
 def _as_batch(inputs: Inputs, data: list) -> Batch:

@@ -90,7 +90,7 @@ class Solver:
         self._has_x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
         self._arguments = Arguments(f, x0, ineq, eq, bounds, semi_infinite, args, self._is_kept)
         self._functions = self._arguments.functions
-        is_for_xla = compile != "functions" and not dispatch.target_of(compile).is_this_cpu
+        is_for_xla = dispatch.is_for_xla(self._functions, compile)
         self._configuration = Configuration(
             self._functions,
             method,

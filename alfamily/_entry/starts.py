@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._problem.bounds import flat_limits, sides
-from .._problem.layout import Layout, as_variables, flatten_rows, is_traced
+from .._problem.layout import Layout, as_variables, batch_namespace, flatten_rows, is_traced
 from .._problem.options import require_count
 
 MOST_SOBOL_DIMENSIONS = 21201  # SciPy's limit
@@ -45,14 +45,14 @@ def no_starts(bounds: Any) -> Starts:
 
 
 def as_rows(variables: list, dtype: Any, name: str) -> Any:
-    """The flat x of each entry of a batch."""
+    """The flat x of each entry of a batch. What is on an accelerator stays there."""
     sizes = {a.shape[:1] for a in variables}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError(
             f"Every array in {name} needs the same leading axis, with an entry for each solve, but "
             f"the shapes are {[a.shape for a in variables]}. For one start, use al.minimize."
         )
-    return flatten_rows(variables, len(variables[0]), dtype)
+    return flatten_rows(variables, len(variables[0]), dtype, batch_namespace(variables))
 
 
 def example_from_bounds(lower: Any, upper: Any) -> Any:

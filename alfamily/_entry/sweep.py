@@ -12,7 +12,7 @@ from .._backends.mesh import as_on_each_device, outside_any_other_mesh
 from .._methods.interface import Method
 from .._problem.arrays import stand_in
 from .._problem.bounds import flat_limits, sides
-from .._problem.layout import as_variables, namespace
+from .._problem.layout import as_variables, batch_namespace
 from .._problem.least_squares import LeastSquares
 from .._problem.semi_infinite import SemiInfinite
 from .._problem.tracing.partition import bits_if_key, is_array
@@ -121,7 +121,7 @@ def sweep(
     ]
     limits = flat_limits(lower, upper, layout, dtype, [(count,) * v for v in side_varies])
     rows = as_rows(variables if x_varies else [a[None] for a in variables], dtype, "x0")
-    rows = namespace(rows).broadcast_to(rows, (count, layout.size))
+    rows = batch_namespace((rows, swept)).broadcast_to(rows, (count, layout.size))
     return solver.solve_batch(rows, limits, own, mesh, progress)
 
 

@@ -1,6 +1,8 @@
 """The `Solver` behind one call of `basin_hopping`."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +11,9 @@ import numpy as np
 from .._backends import dispatch, sizes, threads
 from .._backends.batches import Batch
 from .._backends.clock import Clock
+from .._backends.mesh import device_of
+from .._backends.placement import placement
+from .._compiler import devices
 from .._problem.layout import is_outermost
 from .._problem.problem import Point
 from .._results.assembly import completed
@@ -32,10 +37,15 @@ class TrialSolver(SingleUse):
         self._algorithm = self._algorithm_for(first)
         self._inputs = self._configuration.inputs(self._algorithm, first)
         self.max_steps, self.chain_count = self._inputs.max_steps, self._chain_count(max_solves)
+        self.on_its_device: Callable = lambda search: search()
+        """Runs the whole search where its solves run."""
         if mesh is None and is_outermost():
-            work = max_solves or math.inf, self.chain_count
-            given = self._algorithm, self._inputs, self._compile, clock
-            self._compile = dispatch.for_a_search(*given, *work)
+            algorithm, inputs, count = self._algorithm, self._inputs, self.chain_count
+            work = max_solves or math.inf, count
+            self._compile = dispatch.for_a_search(algorithm, inputs, self._compile, clock, *work)
+            placed = placement(algorithm, inputs.data, self._compile, clock, count)
+            self.on_its_device = placed.run
+            self.chain_count = placed.run(partial(self._chain_count, max_solves))
 
     def _chain_count(self, max_solves: int | None) -> int:
         """A number of solves is shared between breadth and depth, alike on any machine.
@@ -46,7 +56,7 @@ class TrialSolver(SingleUse):
         if max_solves is not None:
             counts += [max_solves, max(least, sizes.power_of_two(math.isqrt(max_solves) // 2))]
         if self._max_seconds is not None:
-            is_cpu = sizes.device_of(self._mesh).is_cpu
+            is_cpu = devices.platform_of(device_of(self._mesh)) == "cpu"
             workers = self._mesh.size if self._mesh else threads.core_count() if is_cpu else 1
             counts.append(workers * max(least, sizes.kernel_width(self._algorithm, is_cpu)))
         return min(counts)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .layout import ARRAY_TYPES, Layout, namespace
+from .layout import ARRAY_TYPES, Layout, batch_namespace, is_traced, namespace
 
 _USAGE = "Give bounds=(lower, upper), each None, a scalar, or shaped like x0."
 
@@ -68,14 +68,14 @@ def flat_limits(
     """The limits of a `Box`. `batch` gives each side's leading shape, if it has one."""
     if lower is None and upper is None:
         return np.zeros((0, layout.size), dtype)
-    xp = namespace((lower, upper))
+    xp = (batch_namespace if any(batch) else namespace)((lower, upper))
     with np.errstate(over="ignore"):  # 1e300 is a fair way to write infinity in float32
         low = _flat_side("lower", lower, -np.inf, layout, dtype, batch[0], xp)
         high = _flat_side("upper", upper, np.inf, layout, dtype, batch[1], xp)
     if low.shape != high.shape:
         low, high = xp.broadcast_arrays(low, high)
-    if xp is np and not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
-        _refuse_crossed(low, high, layout)
+    if not (is_traced((low, high)) or ((low <= high) & (low < np.inf) & (high > -np.inf)).all()):
+        _refuse_crossed(np.asarray(low), np.asarray(high), layout)
     return xp.stack([low, high], axis=-2)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from .._compiler.devices import is_on_an_accelerator
 from .arrays import joined
 
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
@@ -64,11 +65,11 @@ def flatten(leaves: Sequence[Any], dtype: Any, xp: Any = jnp) -> Array:
     return joined(*vectors) if xp is jnp else xp.concatenate(vectors)
 
 
-def flatten_rows(tree: Any, count: int, dtype: Any) -> Any:
+def flatten_rows(tree: Any, count: int, dtype: Any, xp: Any = None) -> Any:
     """The floating-point arrays of a batch, side by side in a matrix with a row for each entry."""
-    xp, leaves = namespace(tree), filter(eqx.is_inexact_array, jax.tree.leaves(tree))
+    xp, leaves = xp or namespace(tree), filter(eqx.is_inexact_array, jax.tree.leaves(tree))
     matrices = [xp.asarray(a, dtype).reshape(count, a.size // count) for a in leaves]
-    return xp.concatenate([np.zeros((count, 0), dtype), *matrices], axis=1)
+    return xp.concatenate(matrices or [np.zeros((count, 0), dtype)], axis=1)
 
 
 def strongly_typed(array: Any) -> Any:
@@ -88,6 +89,11 @@ def is_outermost() -> bool:
 def namespace(tree: Any) -> Any:
     """NumPy unless a value is traced: outside `jit`, `jax.numpy` compiles each operation."""
     return jnp if is_traced(tree) else np
+
+
+def batch_namespace(tree: Any) -> Any:
+    """Likewise, but a batch that is on an accelerator must not come to the host."""
+    return jnp if is_on_an_accelerator(tree) else namespace(tree)
 
 
 def is_numbers(node: Any) -> bool:

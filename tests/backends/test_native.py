@@ -11,11 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._backends import algorithm, native
+from alfamily._backends import algorithm, forms
 from alfamily._compiler.cache import Cache
 from alfamily._compiler.core.interface import Unsuited
 from alfamily._compiler.memory import Garbage, uncollected
-from alfamily._compiler.native import machine
+from alfamily._compiler.native.cpu import machine
 from alfamily._problem.tracing import trace
 from tests.problems import HS71, HS71_START, HS71_X, compilations, hs71, project_on_ball
 
@@ -69,7 +69,7 @@ def test_xla_takes_over_where_native_code_cannot_be_made_and_says_why(why, monke
         return jnp.sum((x - 1) ** 2) + jnp.sum(weights * (x - 1) ** power)
 
     if why == "too many operations":  # which shows only once the code is being made
-        monkeypatch.setattr(native, "MOST_OPERATIONS", {False: 100, True: 100})
+        monkeypatch.setattr(forms, "MOST_OPERATIONS", {False: 100, True: 100})
     if why == "no LLVM":
         monkeypatch.setattr(machine, "_llvm", refuse)
     solver = al.Solver(f, np.zeros(2))

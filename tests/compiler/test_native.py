@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_array_max_
 
 from alfamily._compiler.core.interface import Unsuited
 from alfamily._compiler.native import ldl
+from alfamily._compiler.native.cpu.renderer import Cpu
 from alfamily._compiler.native.function import Form, NativeFunction, multiplies_by_zero
 from alfamily._problem.arrays import scattered, when
 from tests.compiler.functions import FUNCTIONS, given
@@ -69,7 +70,7 @@ CASES = {name: FUNCTIONS[name] for name in FUNCTIONS.keys() - {"complex"}} | {
 
 def native(function, *example, most=100_000, has_loops=False, in_lanes=True):
     made = NativeFunction(
-        function, example, Form(example[0].dtype, most, has_loops, in_lanes), True
+        function, example, Form(Cpu(example[0].dtype, in_lanes), most, has_loops), True
     )
     made.keep_for_good()  # JAX returns before a call has ended
     return made
@@ -312,7 +313,7 @@ def test_what_it_cannot_do_is_refused(function):
 
 
 def test_a_product_with_a_constant_zero_is_noticed():
-    example = (np.ones(3),), Form(np.dtype(float), 1000, has_loops=False, in_lanes=False)
+    example = (np.ones(3),), Form(Cpu(np.dtype(float), in_lanes=False), 1000, has_loops=False)
     assert multiplies_by_zero(lambda v: jnp.eye(3) @ jnp.log(v), *example)
     assert multiplies_by_zero(lambda v: jnp.arange(3) * jnp.log(v), *example)
     assert not multiplies_by_zero(lambda v: jnp.pad(v, 1).sum() * jnp.log(v), *example)

@@ -17,6 +17,7 @@ from alfamily._compiler.core.interface import Unsuited
 from alfamily._compiler.jaxpr.forms import is_known
 from alfamily._compiler.jaxpr.marks import FOREIGN, marked
 from alfamily._compiler.jaxpr.walk import bind, every_equation, needed, walk
+from alfamily._compiler.native.cpu.renderer import Cpu
 from alfamily._compiler.native.function import Form, NativeFunction
 from alfamily._compiler.native.operations import DTYPES
 from alfamily._compiler.native.translation import WITH_A_RULE
@@ -101,7 +102,7 @@ def test_numpy_and_native_code(program):
             return only(traced, places)(*(given.get(k, a) for k, a in enumerate(others)))
 
         example = ({k: a[..., 0] for k, a in taken.items()},)
-        form = Form(np.dtype("f"), 10**6, has_loops, in_lanes)
+        form = Form(Cpu(np.dtype("f"), in_lanes), 10**6, has_loops)
         return NativeFunction(marked(FOREIGN, of_taken), example, form, False)
 
     def is_accepted(place):

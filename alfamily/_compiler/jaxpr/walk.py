@@ -112,22 +112,27 @@ def largest_array(jaxpr: Any) -> int:
     return max([1, *(getattr(v.aval, "size", 0) for v in results)])
 
 
-def work(jaxpr: Any, depends: Sequence[bool]) -> int:
-    """About how many entries are computed from the marked constants and arguments."""
+def work(jaxpr: Any, depends: Sequence[bool], only: str | None = None) -> int:
+    """About how many entries are computed from the marked constants and arguments.
+
+    `only` names the one operation to count.
+    """
     total, varying = 0, object()
 
     def apply(equation: JaxprEqn, inputs: list) -> list:
         nonlocal total
         given, called = [value is varying for value in inputs], callee(equation)
         if any(given) and called is not None:
-            total += work(called.jaxpr, [False] * len(called.consts) + given)
+            total += work(called.jaxpr, [False] * len(called.consts) + given, only)
         elif any(given):
             passes = equation.params.get(
                 "length", LOOP_PASSES if equation.primitive.name == "while" else 1
             )
             for inner in jaxprs_in_params(equation.params):
-                total += passes * work(inner, [True] * len([*inner.constvars, *inner.invars]))
-            total += max(getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
+                total += passes * work(inner, [True] * len([*inner.constvars, *inner.invars]), only)
+            if only in (None, equation.primitive.name):
+                arrays = (*equation.invars, *equation.outvars)
+                total += max(getattr(v.aval, "size", 0) for v in arrays)
         return [any(given) and varying] * len(equation.outvars)
 
     walk(jaxpr, [own and varying for own in depends], apply)

@@ -9,8 +9,11 @@ from .schedule import Assign, reads
 
 
 class Block:
-    def __init__(self, module: Module, steps: list[Node | Assign], cells: int) -> None:
-        """`cells` is how many each instruction takes."""
+    def __init__(
+        self, module: Module, steps: list[Node | Assign], cells: int, prefix: str = "%v"
+    ) -> None:
+        """`cells` is how many each instruction takes. Its names start with the `prefix`."""
+        self._prefix = prefix
         self._module, self._slots, self._cells = module, module.slots, cells
         self._own = module.instructions(cells * module.lanes)
         self._values: dict[Node, str] = {}
@@ -33,9 +36,8 @@ class Block:
         target = step if isinstance(step, Node) else step.target
         self._values[target] = name
         if target in self._slots.offsets:
-            # LLVM would make a masked store of a choice, which some processors do very slowly.
-            how = "volatile" if isinstance(step, Assign) else ""
-            self.lines.append(own.store(name, target.dtype, self._place(target), how))
+            place = self._place(target)
+            self.lines.append(own.store(name, target.dtype, place, isinstance(step, Assign)))
 
     def _read(self, node: Node) -> str:
         if node.value is not None:
@@ -49,7 +51,7 @@ class Block:
 
     def _place(self, node: Node) -> str:
         """A pointer to the node's number, or to its chunk."""
-        base = "%m"
+        base = self._module.base(node)
         if node.operation == "view":
             starts = self._slots.addresses(node.detail.starts, node)
             offset = starts[0]
@@ -83,4 +85,4 @@ class Block:
         return self._bases[key]
 
     def _new_name(self) -> str:
-        return f"%v{len(self.lines)}"
+        return f"{self._prefix}{len(self.lines)}"

@@ -2,9 +2,9 @@
 
 XLA compiles each array operation to a loop of its own, and calls them one by one. For arrays of up
 to some thousands of numbers, that costs far more than the arithmetic. Here the whole function
-becomes one graph (`translation`), which is ordered (`schedule`) and compiled by LLVM (`listing`,
-`machine`). Small arrays are written out number by number, and larger ones are buffers (`arrays`).
-A vector register holds a chunk of a buffer or, under `vmap`, one number from each of several calls.
+becomes one graph (`translation`), which is ordered (`schedule`) and given to a target's `Renderer`
+(`cpu`, `cuda`). Small arrays are written out number by number, and larger ones are buffers
+(`arrays`).
 """
 
 import math
@@ -21,31 +21,24 @@ from jax.interpreters import batching, mlir
 
 from ..core.interface import BOOL
 from ..jaxpr.walk import aval
-from . import arrays, machine
+from . import arrays
 from .arrays import Arrays, of_cells
 from .buffers import Buffers
 from .graph import Graph, Node
-from .handler import Port, handler
-from .listing import listing
-from .module import Module
 from .operations import known_dtype
+from .renderer import Port, Renderer
 from .schedule import Schedule
-from .slots import ALIGNMENT
 from .translation import Translation
 
-LONGEST_CHUNK = 8  # a factorisation is in float64, of which no register holds more
 SHORT_AXIS = 3  # entries, as of a point in space; it is written out even in a form with loops
 _TRUTH = np.dtype(np.int32)  # how a truth value crosses
 
 
 class Form(NamedTuple):
-    dtype: np.dtype
-    """That of most of the numbers."""
+    renderer: Renderer
     most_operations: int
     has_loops: bool
     """Whether long axes and scans become loops. Without, the code is faster but far longer."""
-    in_lanes: bool
-    """It suits a call under `vmap`."""
 
 
 class NativeFunction:
@@ -62,23 +55,13 @@ class NativeFunction:
         self._structure = jax.tree.structure(shapes)
         self._given = [aval(v) for v in program.jaxpr.invars]
         self._returned = [aval(v) for v in program.jaxpr.outvars]
-        self.form, self.width = form, _register(form) if form.in_lanes else 1
+        self.form = form
         core, arguments, found = _translated(program, form, drops_foreign_zeros)
-        results = [(_result(core, a), a.size) for a in found if a.size]
-        schedule = Schedule(core.graph, [node for node, _ in results])
-        ports, truth_bytes = [node for node, _ in arguments], form.dtype.itemsize
-        module = Module(schedule, ports, self.width, core.buffers.chunk, truth_bytes)
-        given, returned = (
-            [Port(module.slots.offsets[node], size, node.dtype.itemsize) for node, size in side]
-            for side in (arguments, results)
-        )
-        text = handler(given, returned, self.width, module.constant_bytes)
-        text += listing(module, schedule.parts)
-        self._code = machine.compile_handler(text, module.data, module.from_libm)
-        self._memory = module.slots.size
+        results = [Port(_result(core, a), a.size) for a in found if a.size]
+        schedule = Schedule(core.graph, [a.node for a in results], form.renderer.longest_block)
+        self._code = form.renderer.code(schedule, arguments, results)
 
     def keep_for_good(self) -> None:
-        """For calls in a program that may outlive this object. XLA does not tell when one goes."""
         self._code.keep_for_good()
 
     def __call__(self, *arguments: Any) -> Any:
@@ -98,26 +81,20 @@ class NativeFunction:
         wanted = [shape for shape in shapes if shape.size]
         found: Any = iter(())
         if wanted:
-            memory = jax.ShapeDtypeStruct((self._memory + ALIGNMENT,), np.uint8)
             given = [a.astype(_crossing(a.dtype)) for a in arrays if a.size]
-            found = iter(jax.ffi.ffi_call(self._code.name, [*wanted, memory])(*given))
+            found = iter(self._code(given, wanted))
         return [
             next(found).astype(like.dtype) if shape.size else jnp.zeros(shape.shape, like.dtype)
             for shape, like in zip(shapes, self._returned, strict=True)
         ]
 
 
-def _register(form: Form) -> int:
-    cells = machine.register_bytes() // form.dtype.itemsize
-    return cells if form.in_lanes else min(cells, LONGEST_CHUNK)
-
-
 def _translated(
     program: Any, form: Form, drops_foreign_zeros: bool
-) -> tuple[Translation, list[tuple[Node, int]], list[arrays.Array]]:
-    """Also each argument's buffer and size, if it is not empty, and the results."""
+) -> tuple[Translation, list[Port], list[arrays.Array]]:
+    """Also the arguments' ports, and the results."""
     graph = Graph(form.most_operations)
-    lanes, chunk = (_register(form), 1) if form.in_lanes else (1, _register(form))
+    lanes, chunk = form.renderer.lanes, form.renderer.chunk
     buffers, longest_written = Buffers(graph, chunk), SHORT_AXIS if form.has_loops else math.inf
     core = Translation(Arrays(buffers, longest_written), lanes, drops_foreign_zeros)
     ports, inputs = [], []
@@ -129,7 +106,7 @@ def _translated(
                 continue
             port = graph.new("port", dtype, (), graph.root, buffers.size((like.size,)))
             cells = port.cell + np.arange(like.size).reshape(like.shape)
-            ports.append((port, like.size))
+            ports.append(Port(port, like.size))
             inputs.append(core.convert(of_cells(cells, dtype), like.dtype))
         found = core.run(program, inputs)
         return core, ports, [core.convert(a, _crossing(a.dtype)) if a.size else a for a in found]

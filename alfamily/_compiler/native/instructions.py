@@ -1,13 +1,14 @@
 """Each entrywise operation in LLVM's language, on a vector: the lanes, or the cells of a chunk.
 
-A truth value is an integer of all ones or all zeros, as wide as the program's floats, which is how
-a processor's comparisons give it.
+A target says how it holds a vector, how it reads and writes one, and where it has the functions of
+the C library. A truth value is an integer of all ones or all zeros, as a CPU's comparisons give it.
 """
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from ..core.interface import BOOL, COMPARISONS, LIBM
-from . import elementary
 from .graph import Graph, Node
 
 _FLOATS = {4: "float", 8: "double"}
@@ -15,15 +16,40 @@ _OF_FLOATS = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contr
 _INTRINSICS = {"abs": "fabs", **{name: name for name in "ceil floor round roundeven sqrt".split()}}
 
 
-class Instructions:
+class Instructions(ABC):
     """Its methods give lines that define `%name`, and may define names that start with it."""
 
     def __init__(
         self, width: int, truth_bytes: int, declarations: dict[str, str], from_libm: set[str]
     ) -> None:
         """The last two get the functions that the lines call, and those of the C library."""
-        self.width, self.truth_bytes, self.flags = width, truth_bytes, f"<{width} x i1>"
+        self.width, self.truth_bytes = width, truth_bytes
+        self.flags = self.holding("i1")
         self.declarations, self.from_libm = declarations, from_libm
+
+    @abstractmethod
+    def holding(self, scalar: str) -> str:
+        """The type of a vector of such numbers."""
+
+    @abstractmethod
+    def filled(self, scalar: str, number: str) -> str:
+        """The constant vector that has this number everywhere."""
+
+    @abstractmethod
+    def own_lanes(self) -> list[str]:
+        """The numbers of the lanes that one instruction takes, as 64-bit integers."""
+
+    @abstractmethod
+    def load(self, name: str, dtype: np.dtype, place: str, repeats: bool = False) -> str:
+        """If it `repeats`, one number fills the vector."""
+
+    @abstractmethod
+    def store(self, name: str, dtype: np.dtype, place: str, is_masked: bool = False) -> str:
+        """If it `is_masked`, the value is a choice between a new one and the one that is there."""
+
+    @abstractmethod
+    def libm(self, operation: str, dtype: np.dtype, count: int) -> str:
+        """Declare that function of so many vectors, and give its name."""
 
     def size(self, dtype: np.dtype) -> int:
         """The bytes of one lane's number."""
@@ -33,14 +59,14 @@ class Instructions:
         return _FLOATS[dtype.itemsize] if dtype.kind == "f" else f"i{8 * self.size(dtype)}"
 
     def vector(self, dtype: np.dtype) -> str:
-        return f"<{self.width} x {self.scalar(dtype)}>"
+        return self.holding(self.scalar(dtype))
 
     def constant(self, node: Node) -> str:
         if node.dtype.kind == "f":
             text = f"0x{np.float64(node.value).view(np.uint64):016X}"
         else:
             text = -int(node.value) if node.dtype == BOOL else int(node.value)
-        return f"<{', '.join([f'{self.scalar(node.dtype)} {text}'] * self.width)}>"
+        return self.filled(self.scalar(node.dtype), str(text))
 
     def select(self, name: str, dtype: np.dtype, which: str, yes: str, no: str) -> str:
         vector = self.vector(dtype)
@@ -49,34 +75,32 @@ class Instructions:
             f"{name} = select {self.flags} {name}.c, {vector} {yes}, {vector} {no}"
         )
 
-    def load(self, name: str, dtype: np.dtype, place: str, repeats: bool = False) -> str:
-        """If it `repeats`, one number fills the vector."""
-        vector = self.vector(dtype)
-        if not repeats:
-            return f"{name} = load {vector}, ptr {place}, align 4"
-        one = Instructions(1, self.truth_bytes, self.declarations, self.from_libm)
-        spread = one.shuffle(name, dtype, f"{name}.1", [0] * self.width)
-        return f"{one.load(f'{name}.1', dtype, place)}\n{spread}"
-
     def shuffle(self, name: str, dtype: np.dtype, given: str, places: list[int]) -> str:
         vector, listed = self.vector(dtype), ", ".join(f"i32 {place}" for place in places)
         mask = f"<{len(places)} x i32> <{listed}>"
         return f"{name} = shufflevector {vector} {given}, {vector} poison, {mask}"
 
-    def store(self, name: str, dtype: np.dtype, place: str, how: str = "") -> str:
-        return f"store {how} {self.vector(dtype)} {name}, ptr {place}, align 4"
-
     def any_of(self, name: str, truths: str) -> str:
+        """Of a whole cell's worth."""
         return (
-            f"{name}.f = icmp slt {self.vector(BOOL)} {truths}, zeroinitializer\n"
-            f"{name}.b = bitcast {self.flags} {name}.f to i{self.width}\n"
+            f"{name}.f = icmp slt {self._cell(BOOL)} {truths}, zeroinitializer\n"
+            f"{name}.b = bitcast <{self.width} x i1> {name}.f to i{self.width}\n"
             f"{name} = icmp ne i{self.width} {name}.b, 0"
         )
 
     def largest(self, name: str, dtype: np.dtype, integers: str) -> str:
-        function, vector = f"llvm.vector.reduce.smax.{self._suffix(dtype)}", self.vector(dtype)
-        self.declarations[function] = f"declare {self.scalar(dtype)} @{function}({vector})"
-        return f"{name} = call {self.scalar(dtype)} @{function}({vector} {integers})"
+        """Of a whole cell's worth."""
+        scalar, cell = self.scalar(dtype), self._cell(dtype)
+        function = f"llvm.vector.reduce.smax.v{self.width}{scalar}"
+        self.declarations[function] = f"declare {scalar} @{function}({cell})"
+        return f"{name} = call {scalar} @{function}({cell} {integers})"
+
+    def load_cell(self, name: str, dtype: np.dtype, place: str) -> str:
+        """All its lanes, even where an instruction takes one."""
+        return f"{name} = load {self._cell(dtype)}, ptr {place}, align 4"
+
+    def _cell(self, dtype: np.dtype) -> str:
+        return f"<{self.width} x {self.scalar(dtype)}>"
 
     def combine(self, name: str, operation: str, dtype: np.dtype, a: str, b: str) -> str:
         """An operation of a reduction, or a difference, on two vectors that are not nodes."""
@@ -120,10 +144,8 @@ class Instructions:
             return f"{name} = {_OF_FLOATS.get(operation, 'fneg')} {vector} {listed}"
         if operation in ("max", "min"):
             return self._extreme(name, node, *given)
-        if operation in elementary.FUNCTIONS:
-            return self._call(name, self._in_all_lanes(operation, dtype), dtype, given)
         if operation in LIBM or operation == "fmod":
-            return self._call(name, self._in_each_lane(operation, dtype, len(given)), dtype, given)
+            return self._call(name, self.libm(operation, dtype, len(given)), dtype, given)
         return self._intrinsic(name, _INTRINSICS[operation], dtype, given)
 
     def _extreme(self, name: str, node: Node, a: str, b: str) -> str:
@@ -173,7 +195,8 @@ class Instructions:
         return f"{name} = {cast} {source} {given} to {target}"
 
     def _suffix(self, dtype: np.dtype) -> str:
-        return f"v{self.width}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        scalar = f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        return scalar if self.flags == "i1" else f"v{self.width}{scalar}"
 
     def _intrinsic(self, name: str, operation: str, dtype: np.dtype, given: list[str]) -> str:
         function, vector = f"llvm.{operation}.{self._suffix(dtype)}", self.vector(dtype)
@@ -184,60 +207,6 @@ class Instructions:
     def _call(self, name: str, function: str, dtype: np.dtype, given: list[str]) -> str:
         vector = self.vector(dtype)
         return f"{name} = call {vector} @{function}({', '.join(f'{vector} {a}' for a in given)})"
-
-    def _in_all_lanes(self, operation: str, dtype: np.dtype) -> str:
-        """Define one of the `elementary` functions."""
-        function, vector = f"all.{operation}.{self._suffix(dtype)}", self.vector(dtype)
-        if function in self.declarations:
-            return function
-        graph = Graph(most_operations=200)
-        names = {(x := graph.new("port", dtype, (), graph.root)): "%x"}
-        lines = [f"define internal {vector} @{function}({vector} %x) noinline nounwind {{"]
-
-        def name_of(node: Node) -> str:
-            if node.value is None and node not in names:
-                given, names[node] = list(map(name_of, node.operands)), f"%v{node.rank}"
-                lines.append(self.compute(names[node], node, given))
-            return names.get(node) or self.constant(node)
-
-        found = name_of(elementary.FUNCTIONS[operation](graph, x))
-        if operation in elementary.PERIODIC:
-            is_far = name_of(elementary.is_far(graph, x))
-            lines += [
-                self.any_of("%any", is_far),
-                "br i1 %any, label %far, label %near\nfar:",
-                self._call("%exact", self._in_each_lane(operation, dtype, 1), dtype, ["%x"]),
-                self.select("%either", dtype, is_far, "%exact", found),
-                f"ret {vector} %either\nnear:",
-            ]
-        self.declarations[function] = "\n".join([*lines, f"ret {vector} {found}", "}"])
-        return function
-
-    def _in_each_lane(self, operation: str, dtype: np.dtype, count: int) -> str:
-        """Define a function that calls the C library's for one lane after another."""
-        own, vector, scalar = (
-            operation + "f" * (dtype.itemsize == 4),
-            self.vector(dtype),
-            self.scalar(dtype),
-        )
-        if (function := f"each.{own}.{self.width}") in self.declarations:
-            return function
-        self.from_libm.add(own)
-        places, types = range(count), ", ".join([scalar] * count)
-        self.declarations[own] = f"declare {scalar} @alfamily_{own}({types}) nounwind"
-        given = ", ".join(f"{vector} %a{k}" for k in places)
-        lines = [f"define internal {vector} @{function}({given}) noinline nounwind {{"]
-        found = "poison"
-        for lane in range(self.width):
-            lines += [f"%a{k}.{lane} = extractelement {vector} %a{k}, i32 {lane}" for k in places]
-            listed = ", ".join(f"{scalar} %a{k}.{lane}" for k in places)
-            lines.append(f"%r{lane} = call {scalar} @alfamily_{own}({listed})")
-            lines.append(
-                f"%v{lane} = insertelement {vector} {found}, {scalar} %r{lane}, i32 {lane}"
-            )
-            found = f"%v{lane}"
-        self.declarations[function] = "\n".join([*lines, f"ret {vector} {found}", "}"])
-        return function
 
 
 def _comparison(operation: str, dtype: np.dtype) -> str:

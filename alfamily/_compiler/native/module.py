@@ -8,6 +8,7 @@ import numpy as np
 from ..core.interface import BOOL
 from .graph import Node, TooLarge
 from .instructions import Instructions
+from .renderer import Port
 from .schedule import Schedule
 from .slots import Slots
 
@@ -18,15 +19,22 @@ class Module:
     """A cell has `lanes` numbers, and an instruction on a buffer takes `chunk` cells. One is 1."""
 
     def __init__(
-        self, schedule: Schedule, ports: Sequence[Node], lanes: int, chunk: int, truth_bytes: int
+        self,
+        schedule: Schedule,
+        arguments: Sequence[Port],
+        lanes: int,
+        chunk: int,
+        kind: type[Instructions],
+        truth_bytes: int,
     ) -> None:
         self.home, self.lanes, self.chunk = schedule.home, lanes, chunk
-        self._truth_bytes, self._numbers = truth_bytes, itertools.count()
+        self._kind, self._truth_bytes, self._numbers = kind, truth_bytes, itertools.count()
         self.functions: dict[str, str] = {}
         """The text of each definition and declaration."""
         self.from_libm: set[str] = set()
         self.single = self.instructions(lanes)
         """Those on one cell."""
+        ports = [port.node for port in arguments]
         self.slots = Slots(schedule, ports, chunk, lambda dtype: lanes * self.single.size(dtype))
         if self.slots.size > MOST_MEMORY:
             raise TooLarge("the arrays are too large for native code")
@@ -36,7 +44,14 @@ class Module:
         self._tables: dict[bytes, int] = {}
 
     def instructions(self, width: int) -> Instructions:
-        return Instructions(width, self._truth_bytes, self.functions, self.from_libm)
+        return self._kind(width, self._truth_bytes, self.functions, self.from_libm)
+
+    def base(self, node: Node) -> str:
+        """The pointer from which the node's offset counts."""
+        return "%m"
+
+    def text(self) -> str:
+        return "\n".join(self.functions.values())
 
     def new_name(self, kind: str) -> str:
         return f"{kind}{next(self._numbers)}"

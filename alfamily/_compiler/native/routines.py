@@ -1,4 +1,4 @@
-"""The routines that work through a table, in LLVM's language: `@name(memory, table, its end)`.
+"""The routines that work through a table, in LLVM's language, one row at a time.
 
 A table is a list of rows of 32-bit words. Each is a count, or the address of a cell in the memory.
 
@@ -17,49 +17,64 @@ A tile has `height` runs of one factor and `width` of the other, each given by i
 factor's stride is given by the second cell of its first run.
 """
 
+import numpy as np
+
 from .instructions import Instructions
 from .module import Module
 from .tables import Routine
 
 
-def defined(module: Module, routine: Routine) -> str:
-    """The name of its function, which the module then has."""
-    if (name := ".".join(map(str, routine))) not in module.functions:
-        module.functions[name] = _definition(name, routine, module)
-    return name
-
-
-def _definition(name: str, routine: Routine, module: Module) -> str:
+def row(module: Module, routine: Routine) -> list[str]:
+    """The work of the row at `%row`. They go on from a block named `each`, and define `%next`."""
     own = module.instructions(routine.cells * module.lanes)
     if routine.kind == "copy":
-        lines = [
+        return [
             _cell("%target", "%row", 0),
             _cell("%source", "%row", 1),
             own.load("%a", routine.dtype, "%source", routine.repeats and routine.cells > 1),
             own.store("%a", routine.dtype, "%target"),
             "%next = getelementptr i32, ptr %row, i64 2",
         ]
-    elif routine.kind == "tile":
-        lines = _tile(routine, own)
-    elif routine.kind in ("take", "put"):
-        lines = _indexed(routine, module.lanes, module.instructions(1))
-    else:
-        lines = _accumulation(routine, own, module.single)
-    return "\n".join([
-        f"define internal void @{name}(ptr %m, ptr %table, ptr %end) noinline nounwind {{",
-        "entry:\nbr label %each\neach:",
-        "%row = phi ptr [%table, %entry], [%next, %each.end]",
-        *lines,
-        "br label %each.end\neach.end:",
-        "%is_last = icmp eq ptr %next, %end",
-        "br i1 %is_last, label %done, label %each\ndone:\nret void\n}",
-    ])  # fmt: skip
+    if routine.kind == "tile":
+        return _tile(routine, own)
+    if routine.kind in ("take", "put"):
+        return _indexed(routine, module)
+    return _accumulation(routine, own, module.single)
 
 
-def word(name: str, table: str, place: int | str) -> str:
+def name_of(routine: Routine) -> str:
+    return ".".join(map(str, routine))
+
+
+def row_length(routine: Routine) -> int | None:
+    """In words, if all its rows have the same."""
+    in_a_tile = 3 + routine.height + routine.width + routine.height * routine.width
+    return {"copy": 2, "take": 3, "put": 3, "tile": in_a_tile}.get(routine.kind)
+
+
+def ragged_shape(routine: Routine) -> tuple[int, int]:
+    """For the other routines, the words of a row before its terms, and those of each term."""
+    return 5 if routine.ending == "quotient" else 3, 2 if routine.kind == "products" else 1
+
+
+def roles(routine: Routine, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the word at each of these places in a row names a cell, and one that is written."""
+    if routine.kind in ("fold", "products"):
+        return places > 0, (places == 1) | ((places == 3) & (routine.ending == "quotient"))
+    if routine.kind == "tile":
+        return places > 0, places >= 3 + routine.height + routine.width
+    return places >= 0, places == (2 if routine.kind == "put" else 0)
+
+
+def names_all_cells(routine: Routine) -> bool:
+    """The others name only the first of a run, which stands for it within one node's table."""
+    return routine.kind in ("copy", "fold", "products")
+
+
+def word(name: str, table: str, place: int | str, is_constant: bool = True) -> str:
     return (
         f"{name}.p = getelementptr i32, ptr {table}, i64 {place}\n"
-        f"{name}.w = load i32, ptr {name}.p\n"
+        f"{name}.w = load i32, ptr {name}.p{', !invariant.load !{}' * is_constant}\n"
         f"{name} = sext i32 {name}.w to i64"
     )
 
@@ -70,7 +85,7 @@ def _cell(name: str, table: str, place: int) -> str:
 
 def _accumulation(routine: Routine, own: Instructions, of_one_cell: Instructions) -> list[str]:
     dtype, vector, is_wide = routine.dtype, own.vector(routine.dtype), routine.cells > 1
-    each = 2 if routine.kind == "products" else 1
+    head, each = ragged_shape(routine)
     term = [_cell("%a.c", "%at", 0), own.load("%a", dtype, "%a.c")]
     if routine.kind == "products":
         term += [
@@ -83,7 +98,7 @@ def _accumulation(routine: Routine, own: Instructions, of_one_cell: Instructions
         _cell("%target", "%row", 1),
         _cell("%start", "%row", 2),
         own.load("%first", dtype, "%start"),
-        f"%terms = getelementptr i32, ptr %row, i64 {5 if routine.ending == 'quotient' else 3}",
+        f"%terms = getelementptr i32, ptr %row, i64 {head}",
         f"%next = getelementptr [{each} x i32], ptr %terms, i64 %count",
         "%is_empty = icmp eq i64 %count, 0",
         "br i1 %is_empty, label %total, label %term\nterm:",
@@ -136,7 +151,7 @@ def _tile(routine: Routine, own: Instructions) -> list[str]:
     lines.append("br i1 %is_whole, label %total, label %term\ntotal:")
     for place, (*_, t) in enumerate(pairs, 3 + len(runs)):
         lines += [_cell(f"{t}.target", "%row", place), own.store(f"{t}.now", dtype, f"{t}.target")]
-    return [*lines, f"%next = getelementptr i32, ptr %row, i64 {3 + len(runs) + len(pairs)}"]
+    return [*lines, f"%next = getelementptr i32, ptr %row, i64 {row_length(routine)}"]
 
 
 def _across(routine: Routine, own: Instructions) -> list[str]:
@@ -150,13 +165,14 @@ def _across(routine: Routine, own: Instructions) -> list[str]:
     return [*lines, own.shuffle("%r", dtype, f"%r{span}", [0])]
 
 
-def _indexed(routine: Routine, lanes: int, one: Instructions) -> list[str]:
+def _indexed(routine: Routine, module: Module) -> list[str]:
+    lanes, one = module.lanes, module.instructions(1)
     dtype, number = routine.dtype, one.scalar(routine.dtype)
     lines = [_cell("%own", "%row", 0), _cell("%index", "%row", 1), _cell("%first", "%row", 2)]
-    for lane in range(lanes):
-        at = f"%lane{lane}"
+    for place, lane in enumerate(module.single.own_lanes()):
+        at = f"%lane{place}"
         lines += [
-            word(f"{at}.k", "%index", lane),
+            word(f"{at}.k", "%index", lane, is_constant=False),
             f"{at}.own = getelementptr {number}, ptr %own, i64 {lane}",
             f"{at}.other = getelementptr [{lanes} x {number}], ptr %first, i64 {at}.k, i64 {lane}",
         ]

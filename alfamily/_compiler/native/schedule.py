@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 from .graph import Carry, Graph, Node, Region
 
-BLOCK = 200  # steps; LLVM's time grows faster than the length of a function
-
 
 class Assign(NamedTuple):
     """Write a value to the target's slot: in every lane, or in those of the mask."""
@@ -50,7 +48,8 @@ def reads(step: Node | Assign) -> Sequence[Node]:
 class Schedule:
     """Nothing is computed that the results do not need."""
 
-    def __init__(self, graph: Graph, results: list[Node]) -> None:
+    def __init__(self, graph: Graph, results: list[Node], longest_block: float) -> None:
+        self._longest_block = longest_block
         self._graph, self.carry_of, self.results = graph, graph.carry_of, results
         self._live: set[Node] = set()
         self._read_by: dict[Region, dict[Node, None]] = defaultdict(dict)
@@ -93,7 +92,7 @@ class Schedule:
                 last = parts[-1] if parts else None
                 if not (isinstance(last, Sweep) and last.size == size and (size == 1 or place)):
                     parts.append(Sweep(size, [[step]], is_rare))
-                elif len(last.blocks[-1]) < BLOCK:
+                elif len(last.blocks[-1]) < self._longest_block:
                     last.blocks[-1].append(step)
                 elif size == 1:
                     parts.append(Sweep(size, [[step]], is_rare))

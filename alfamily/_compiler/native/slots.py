@@ -97,11 +97,11 @@ class Slots:
     def _place(self, node: Node) -> tuple[int, int]:
         return self.offsets.get(self._home(node), 0), self._cell_bytes(node.dtype)
 
-    def _bytes(self, node: Node) -> int:
+    def bytes_in(self, node: Node) -> int:
         return self.cells_in(node) * self._cell_bytes(node.dtype)
 
     def _new_slot(self, node: Node) -> int:
-        size = self._bytes(node)
+        size = self.bytes_in(node)
         self._end += -self._end % min(size, ALIGNMENT) + size
         return self._end - size
 
@@ -112,6 +112,6 @@ class Slots:
             while taken and taken[0][0] < spans[node][0]:
                 _, size, offset = heapq.heappop(taken)
                 free[size].append(offset)
-            size = self._bytes(node)
+            size = self.bytes_in(node)
             self.offsets[node] = free[size].pop() if free[size] else self._new_slot(node)
             heapq.heappush(taken, (spans[node][1], size, self.offsets[node]))

@@ -167,6 +167,10 @@ class TracedFunctions:
         return 1 + sum(program.work() for program in self._programs)
 
     @cached_property
+    def work_in_products(self) -> int:
+        return sum(program.work("dot_general") for program in self._programs)
+
+    @cached_property
     def can_be_batched(self) -> bool:
         """Under `vmap` a print would show idle lanes, and some callbacks have no batched form."""
         return not any(

@@ -72,9 +72,9 @@ class Program:
         operands = (v for equation in needed(self.jaxpr) for v in equation.invars)
         return any(v is variable for v in (*operands, *self.jaxpr.outvars))
 
-    def work(self) -> int:
+    def work(self, only: str | None = None) -> int:
         """About how many entries one call computes from x."""
-        return work(self.jaxpr, self._is_x)
+        return work(self.jaxpr, self._is_x, only)
 
     def kinks(self, results: range) -> Kinks:
         """Those on the way from x to the given results."""

@@ -5,9 +5,10 @@ takes the rows through `@run`, a group of lanes at a time. Its last result is me
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from .slots import ALIGNMENT
+from ..module import Module
+from ..renderer import Port
+from ..slots import ALIGNMENT
 
 # The version of the interface whose structures are written out below. XLA asks for it when the
 # handler is registered, and refuses one whose layout it no longer keeps.
@@ -129,26 +130,19 @@ end:
 """
 
 
-class Port(NamedTuple):
-    """An array that is not empty, and its slots. Truth values cross as integers."""
-
-    offset: int
-    size: int
-    bytes_each: int
-
-
-def handler(arguments: Sequence[Port], results: Sequence[Port], width: int, constants: int) -> str:
-    """`constants` is how many bytes at the start of `@alfamily_data` go to that of the memory."""
-    copies = {}
+def handler(module: Module, arguments: Sequence[Port], results: Sequence[Port]) -> str:
+    """It reads the module's data as `@alfamily_data`."""
+    copies, width = {}, module.lanes
 
     def copy(side: str, index: int, port: Port) -> str:
-        name, number = f"{side}{port.bytes_each}", f"i{8 * port.bytes_each}"
+        number = f"i{8 * port.node.dtype.itemsize}"
+        name = f"{side}.{number}"
         source, target = ("in_row", "in_slot")[:: 1 if side == "arguments" else -1]
         copies[name] = _COPY.format(
             name=name, number=number, width=width, source=source, target=target
         )
         return (
-            f"%{side}.{index} = getelementptr i8, ptr %m, i64 {port.offset}\n"
+            f"%{side}.{index} = getelementptr i8, ptr %m, i64 {module.slots.offsets[port.node]}\n"
             f"call void @{name}(ptr %{side}, i64 {index}, i64 {port.size}, i64 %first, "
             f"ptr %{side}.{index})"
         )
@@ -165,6 +159,6 @@ def handler(arguments: Sequence[Port], results: Sequence[Port], width: int, cons
         below_alignment=ALIGNMENT - 1,
         body="\n".join(body),
         width=width,
-        constants=constants,
+        constants=module.constant_bytes,
     )
     return "\n".join([_TYPES, _ACCESS, *copies.values(), main])

@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..core.interface import BOOL
-from .graph import Graph, Node
+from ...core.interface import BOOL
+from ..graph import Graph, Node
 
 # log 2 in two parts. The first is so short that its product with any exponent is exact.
 LOG_2 = (355 / 512, -2.1219444005469058277e-4)

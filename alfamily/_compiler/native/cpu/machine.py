@@ -13,8 +13,8 @@ from weakref import WeakValueDictionary
 import jax
 import numpy as np
 
-from ..core.interface import Unsuited
-from ..memory import release_memory
+from ...core.interface import Unsuited
+from ...memory import release_memory
 
 
 class Code:

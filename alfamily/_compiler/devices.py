@@ -1,0 +1,45 @@
+"""Which device JAX would use, and what kind it is."""
+
+from typing import Any, Literal
+
+import jax
+import jax.core
+from jax import Device
+
+Platform = Literal["cpu", "cuda", "other"]
+
+
+def default_device() -> Device:
+    """Unlike `jax.default_backend`, it follows `jax.default_device`."""
+    chosen: Any = jax.default_device.value
+    return chosen if isinstance(chosen, Device) else jax.local_devices(backend=chosen)[0]
+
+
+def platform_of(device: Device) -> Platform:
+    if device.platform == "cpu":
+        return "cpu"
+    return "cuda" if "cuda" in device.client.platform_version else "other"  # AMD's is a "gpu" too
+
+
+def default_platform() -> Platform:
+    return platform_of(default_device())
+
+
+def find(platform: Platform) -> Device | None:
+    """One of this process's, and the default one if that is of this kind."""
+    if default_platform() == platform:
+        return default_device()
+    try:
+        return jax.local_devices(backend=platform)[0]
+    except RuntimeError:
+        return None
+
+
+def is_on_an_accelerator(tree: Any) -> bool:
+    """Whether any of its arrays is. A traced one is nowhere yet."""
+    arrays = (a for a in jax.tree.leaves(tree) if is_placed(a))
+    return any(platform_of(next(iter(a.devices()))) != "cpu" for a in arrays)
+
+
+def is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)

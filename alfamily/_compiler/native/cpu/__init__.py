@@ -1,0 +1,1 @@
+"""The renderer for this process's CPU. Start at `renderer.py`."""

@@ -1,0 +1,204 @@
+"""A kernel in which each thread takes one call of a function that is written out.
+
+Its numbers are in registers as far as they fit. The assembler's time grows faster than the length
+of a function, and it spills what a loop does not use to make room. So a long loop or sweep is a
+function of its own, and only what two functions share is in memory: the thread's frame, `%m`.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from .. import routines
+from ..block import Block
+from ..graph import OWN, RANK_SHIFT, Node, TooLarge
+from ..listing import Listing
+from ..module import Module
+from ..renderer import Port
+from ..schedule import Part, Repeat, Schedule, Sweep
+from ..tables import Routine
+from .kernel import Kernel, crossings, head, launch_bounds, row_function
+from .scalars import Scalars
+
+THREADS = 64  # in a block, which holds its registers until its slowest call has ended
+LONG = 1000  # steps
+MOST_FRAME = 2**14  # bytes. The driver sets as much aside for every thread that the GPU can hold
+
+
+def thread_kernel(schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]) -> Kernel:
+    module = _Memory(schedule, arguments)
+    if module.slots.size > 4 * MOST_FRAME:
+        raise TooLarge("the arrays are too large for one thread")
+    listing = _Listing(module)
+
+    def crossing(ports: Sequence[Port], are_arguments: bool) -> list[str]:
+        lines = []
+        for each in crossings(module, ports, are_arguments):
+            lines += each.finding
+            for k in range(each.port.size):
+                lines += each.entry(module, f"{each.array}.{k}", k)
+        return lines
+
+    body = [
+        f"%thread = call i64 @thread()\n%block = call i64 @block()\n%first = mul i64 %block, {THREADS}",
+        "%call = add i64 %first, %thread\n%is_real = icmp slt i64 %call, %calls",
+        "br i1 %is_real, label %real, label %end\nreal:",
+        *listing.constants(),
+        *crossing(arguments, are_arguments=True),
+        *listing.parts(schedule.parts),
+        *crossing(results, are_arguments=False),
+        "br label %end\nend:\nret void\n}",
+    ]
+    frame = module.lay_out()
+    listing.define_functions()
+    memory = [f"%m = alloca [{frame} x i8], align 8", *module.pointers("solve")]
+    lines = [module.text(), *head(arguments, results), *memory, *body, launch_bounds(THREADS)]
+    nothing = np.zeros(1, np.int32)
+    return Kernel("\n".join(lines), frozenset(module.from_libm), nothing, THREADS, THREADS, 0)
+
+
+class _Memory(Module):
+    """Where a node lies is known only once every function has been listed."""
+
+    def __init__(self, schedule: Schedule, arguments: Sequence[Port]) -> None:
+        super().__init__(schedule, arguments, 1, 1, Scalars, truth_bytes=4)
+        self.function = "solve"
+        """The one that is being listed."""
+        self._used: dict[str, dict[Node, None]] = defaultdict(dict)
+        self._users: dict[Node, set[str]] = defaultdict(set)
+        self._in_frame: dict[int, int] = {}
+
+    def base(self, node: Node) -> str:
+        node = self.home(node.operands[0] if node.operation == "view" else node)
+        self._used[self.function][node] = None
+        self._users[node].add(self.function)
+        return f"%base{node.rank}"
+
+    def share(self, node: Node) -> None:
+        """Put it in the frame, where an index that is not known can reach it."""
+        self._users[self.home(node)].update(("solve", "a routine"))
+
+    def lay_out(self) -> int:
+        """Give the frame only those slots that it needs. Returns its size."""
+        end = 0
+        for node, users in self._users.items():
+            if len(users) > 1 and (offset := self.slots.offsets[node]) not in self._in_frame:
+                size = self.slots.bytes_in(node)
+                self._in_frame[offset] = end = end + -end % min(size, 8)
+                end += size
+        if end > MOST_FRAME:
+            raise TooLarge("the arrays are too large for one thread")
+        return end
+
+    def in_frame(self, node: Node) -> int:
+        return self._in_frame[self.slots.offsets[self.home(node)]]
+
+    def pointers(self, function: str) -> list[str]:
+        """The lines that define that function's bases."""
+        lines = []
+        for node in self._used[function]:
+            start, shift = f"%own{node.rank}", -self.slots.offsets[node]
+            if len(self._users[node]) > 1:
+                start, shift = "%m", shift + self.in_frame(node)
+            else:
+                lines.append(f"{start} = alloca [{self.slots.bytes_in(node)} x i8], align 8")
+            lines.append(f"%base{node.rank} = getelementptr i8, ptr {start}, i64 {shift}")
+        return lines
+
+
+class _Listing(Listing):
+    module: _Memory
+
+    def __init__(self, module: _Memory) -> None:
+        super().__init__(module)
+        self._bodies: dict[str, list[str]] = {}
+        self._rows: dict[str, list[tuple[Node, int]]] = {}
+
+    def constants(self) -> list[str]:
+        own, lines = self.module.single, []
+        for node in self.module.slots.constants:
+            place, finding = self._place(node, 0)
+            lines += [finding, own.store(own.constant(node), node.dtype, place)]
+        return lines
+
+    def sweep(self, sweep: Sweep) -> list[str]:
+        assert sweep.size == 1
+        prefix = f"%{self.module.new_name('sweep')}."
+        return self._apart_if_long(
+            sweep, lambda: Block(self.module, sweep.blocks[0], 1, prefix).lines
+        )
+
+    def repeat(self, repeat: Repeat) -> list[str]:
+        return self._apart_if_long(repeat, partial(super().repeat, repeat))
+
+    def calls(self, nodes: list[Node]) -> list[str]:
+        """Each row is written out too. They only copy, take and put."""
+        lines = []
+        for node in nodes:
+            owners = {owner.rank: owner for owner in node.operands} | {OWN >> RANK_SHIFT: node}
+            for routine, table in node.detail:
+                cells = [
+                    (owners[cell >> RANK_SHIFT], cell % OWN) for cell in table.ravel().tolist()
+                ]
+                length = routines.row_length(routine)
+                assert length is not None
+                for start in range(0, len(cells), length):
+                    each = self._copy if routine.kind == "copy" else self._indexed
+                    lines += each(routine, cells[start : start + length])
+        return lines
+
+    def define_functions(self) -> None:
+        module = self.module
+        for name, lines in self._bodies.items():
+            module.functions[name] = "\n".join([
+                f"define internal void @{name}(ptr addrspace(5) noalias %frame) noinline nounwind {{",
+                "entry:\n%m = addrspacecast ptr addrspace(5) %frame to ptr",
+                *module.pointers(name),
+                *lines,
+                "ret void\n}",
+            ])  # fmt: skip
+        for name, cells in self._rows.items():
+            words = (module.in_frame(a) + k * module.single.size(a.dtype) for a, k in cells)
+            listed = ", ".join(f"i32 {word}" for word in words)
+            module.functions[name] = f"@{name} = private constant [{len(cells)} x i32] [{listed}]"
+
+    def _apart_if_long(self, part: Part, listed: Callable[[], list[str]]) -> list[str]:
+        module = self.module
+        if _steps(part) < LONG:
+            return listed()
+        caller, name = module.function, module.new_name("part")
+        module.function = name
+        self._bodies[name], module.function = listed(), caller
+        return [
+            f"%{name}.frame = addrspacecast ptr %m to ptr addrspace(5)",
+            f"call void @{name}(ptr addrspace(5) %{name}.frame)",
+        ]
+
+    def _copy(self, routine: Routine, cells: list[tuple[Node, int]]) -> list[str]:
+        own, (target, source) = self.module.single, cells
+        place, finding = self._place(*target)
+        if source[0].value is not None:
+            return [finding, own.store(own.constant(source[0]), routine.dtype, place)]
+        origin, found = self._place(*source)
+        loading = own.load(f"{origin}.number", routine.dtype, origin)
+        return [found, loading, finding, own.store(f"{origin}.number", routine.dtype, place)]
+
+    def _indexed(self, routine: Routine, cells: list[tuple[Node, int]]) -> list[str]:
+        for node, _ in cells:
+            self.module.share(node)
+        self._rows[row := self.module.new_name("row")] = cells
+        return [f"call void @{row_function(self.module, routine)}(ptr %m, ptr @{row})"]
+
+    def _place(self, node: Node, position: int) -> tuple[str, str]:
+        """A pointer to that cell, and the line that defines it."""
+        module, name = self.module, self.module.new_name("%cell")
+        offset = module.slots.offsets[module.home(node)] + position * module.single.size(node.dtype)
+        return name, f"{name} = getelementptr i8, ptr {module.base(node)}, i64 {offset}"
+
+
+def _steps(part: Part) -> int:
+    if isinstance(part, Repeat):
+        return sum(map(_steps, part.body))
+    return len(part.blocks[0]) if isinstance(part, Sweep) else part.size
