@@ -49,7 +49,7 @@ def solve(
         results.store(start, end, found)
 
     if not kernel.is_compiled:  # here, and not in each thread while the pace is being measured
-        kernel.run(batch, 0, 1, Slice(iterations=0), clock)
+        kernel.run(batch, 0, min(batch.size, lanes.capacity), Slice(iterations=0), clock)
         kernel.is_compiled = True
     if is_cpu and batch.size > LONG_BATCH:
         release_memory()

@@ -20,8 +20,14 @@ ROOM = 2  # the factor by which code may exceed that, since the count is only an
 # About how many there are for each variable or row, and for each one in the user's functions.
 PER_UNKNOWN, PER_OWN_OPERATION = 800, 20
 
-# These follow the shapes that were the fastest on an H100, for six problems of 36 to 700 variables.
-GPU_THREADS = 2**18  # about as many as it holds
+# A team waits on memory, so a GPU should hold all the solves at once, and has room for the more the
+# fewer registers each takes. That gives about the shapes that were the fastest on an H100, for six
+# problems of 36 to 700 variables.
+GPU_REGISTERS = 2**23
+REGISTERS, LONG_PROGRAM = (
+    64,
+    256,
+)  # twice as many for functions of more operations, which would spill
 LEAST_WORKERS, MOST_WORKERS = 16, 128
 # Eight lanes fill the 32 bytes that a GPU reads at once. But they wait for the slowest of them,
 # which pays only if there are many more blocks to go on with.
@@ -64,11 +70,12 @@ def _on_a_gpu(algorithm: Algorithm, calls: int) -> tuple[Form, ...]:
     """A team has as many workers as fill the GPU, if its arrays have two entries for each."""
     functions, device = algorithm.functions, devices.find("cuda")
     longest = max(functions.size, nodes.row_count(functions), functions.largest_array)
-    workers = sizes.power_of_two(min(GPU_THREADS // calls, longest // 2))
+    registers = REGISTERS * (1 + (functions.operation_count > LONG_PROGRAM))
+    workers = sizes.power_of_two(min(GPU_REGISTERS // (registers * calls), longest // 2))
     workers = min(max(workers, LEAST_WORKERS), MOST_WORKERS)
     scratch = sizes.memory_of(device) // SCRATCH_SHARE
-    teams = [Team(device, TEAM_LANES, workers, scratch)] * (calls >= CALLS_FOR_LANES)
-    teams.append(Team(device, 1, workers, scratch))
+    teams = [Team(device, TEAM_LANES, workers, registers, scratch)] * (calls >= CALLS_FOR_LANES)
+    teams.append(Team(device, 1, workers, registers, scratch))
     return (
         *[Form(Thread(device), ROOM * MOST_OPERATIONS[False], False)] * fits_a_thread(algorithm),
         *(Form(team, ROOM * MOST_OPERATIONS[True], True) for team in teams),

@@ -21,6 +21,11 @@ def platform_of(device: Device) -> Platform:
     return "cuda" if "cuda" in device.client.platform_version else "other"  # AMD's is a "gpu" too
 
 
+def compute_capability(device: Device) -> int:
+    """Of an NVIDIA GPU, times ten."""
+    return round(10 * float(device.compute_capability))
+
+
 def default_platform() -> Platform:
     return platform_of(default_device())
 

@@ -9,8 +9,8 @@ from .._backends import dispatch, native, sizes
 from .._backends.algorithm import Algorithm, Inputs
 from .._backends.clock import Clock
 from .._backends.placement import long_batch, placement
-from .._compiler.core.interface import Unsuited
 from .._compiler import devices
+from .._compiler.core.interface import Unsuited
 from .._compiler.native.function import Form
 from .._compiler.target import Target
 from .._linalg.choice import MOST_SPARSE_ENTRIES

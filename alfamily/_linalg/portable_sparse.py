@@ -2,14 +2,19 @@
 
 The rows that `ordering.py` puts first are condensed into H + diag + JᵀDJ, ahead of the fronts.
 If they are all the rows, that must be positive definite. Each late row adds a negative eigenvalue.
+
+The system is formed, factorised and solved in float64, as it is in native code and on the host.
+In float32, a GPU's factors are too coarse for some solves to converge.
 """
 
 from functools import cached_property, partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiler.jaxpr.float64 import in_float64
 from .._compiler.sparsity.colouring import Places
 from .._problem.arrays import epsilon, joined
 from .._problem.tracing.sparsity import Sparsity
@@ -34,6 +39,8 @@ class PortableSparse(Sparse):
         self._late_rows = np.flatnonzero(~self._is_condensed)
         self._late_entries = np.flatnonzero(~self._is_condensed[self.jacobian.rows])
         self.levels = Levels(dissect(ordering.pattern, ordering.parents), self._places)
+        # A trace keeps its first copy of an array, so these must be the same with float64 on or off.
+        self.jacobian, self.hessian = jax.tree.map(np.int32, (self.jacobian, self.hessian))
 
     @cached_property
     def _pairs(self) -> np.ndarray:
@@ -57,7 +64,10 @@ class PortableSparse(Sparse):
         return Places(*place[np.hstack(parts)])
 
     def factor(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> Solve:
-        return partial(self._step, here, in_rows, self._panels(here, diagonal, in_rows))
+        entries = here.objective, here.rows, here.gradient, here.jacobian, here.hessian
+        here = SparseDerivatives(*entries, here.is_finite, self)
+        panels = in_float64(self._panels, here, diagonal, in_rows)
+        return lambda rhs: in_float64(partial(self._step, rhs.dtype), here, in_rows, panels, rhs)
 
     def _panels(self, here: SparseDerivatives, diagonal: Array, in_rows: Array) -> list[Panel]:
         weighted = -here.jacobian / in_rows[self.jacobian.rows]
@@ -71,7 +81,12 @@ class PortableSparse(Sparse):
         return multifrontal.factor(self.levels, not self._late_rows.size, entries)
 
     def _step(
-        self, here: SparseDerivatives, in_rows: Array, panels: list[Panel], rhs: Array
+        self,
+        dtype: np.dtype,
+        here: SparseDerivatives,
+        in_rows: Array,
+        panels: list[Panel],
+        rhs: Array,
     ) -> NewtonStep:
         n, inverse = here.gradient.size, jnp.where(self._is_condensed, 1 / in_rows, 0)
         condensed = joined(rhs[:n] - SparseDerivatives.vjp(here, inverse * rhs[n:]), rhs[n:])
@@ -79,4 +94,4 @@ class PortableSparse(Sparse):
         step = jnp.zeros_like(rhs).at[self._unknowns].set(found)
         dy = step[n:] + inverse * (rhs[n:] - here.jvp(step[:n]))
         definite = multifrontal.negative_eigenvalues(panels) <= self._late_rows.size
-        return NewtonStep(step[:n], dy, definite)
+        return NewtonStep(step[:n].astype(dtype), dy.astype(dtype), definite)

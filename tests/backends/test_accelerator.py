@@ -1,4 +1,4 @@
-"""What is decided for an accelerator. The CPU stands in for one, and runs the result."""
+"""What XLA gets on an accelerator that has no kernel of ours. A CPU device stands in for one."""
 
 import itertools
 import re
@@ -10,15 +10,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._backends import lanes, sizes, slices
+from alfamily._backends import lanes, placement, sizes, slices
 from alfamily._compiler.jaxpr.footprint import peak_bytes
 from tests.backends.test_medium import regulator
+from tests.gpu.stand_in import with_gpus
 
 
 @pytest.fixture
 def widths(monkeypatch):
-    """JAX's default backend is a GPU, and the list gains the width of each batch's lanes."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    """JAX's default device is one, and the list gains the width of each batch's lanes."""
+    monkeypatch.setattr(placement, "SOLVES_PER_CORE", 0)
     seen, make = [], lanes.XlaLanes
 
     def recording(algorithm, example, width, capacity):
@@ -26,7 +27,8 @@ def widths(monkeypatch):
         return make(algorithm, example, width, capacity)
 
     monkeypatch.setattr(lanes, "XlaLanes", recording)
-    return seen
+    with with_gpus("other"):
+        yield seen
 
 
 def valley(x):
@@ -45,8 +47,8 @@ def test_no_more_lanes_than_problems_and_a_bar_that_moves_within_a_chunk(
 ):
     monkeypatch.setattr(slices, "SECONDS_PER_SLICE", 0)
     starts = np.random.default_rng(0).uniform(-2, 2, (100, 2))
-    found = al.multistart(valley, starts, progress=True).solutions
-    assert widths == [64] and found.stats.backend == "xla"
+    found = al.multistart(valley, starts, progress=True, compile="all").solutions
+    assert max(widths) == 64 and found.stats.backend == "xla"
     assert_allclose(found.x, 1, atol=1e-5)
     shown = [int(done) for done in re.findall(r"(\d+)/100", capsys.readouterr().err)]
     assert len(shown) > 10 and shown[-1] == 100
@@ -70,7 +72,7 @@ def test_the_lanes_fit_in_the_devices_memory(widths, monkeypatch):
         return jnp.sum(jax.lax.scan(moved, jnp.arange(50.0), length=500)[0]) + x @ x
 
     memory = 50 * 2**20
-    monkeypatch.setattr(sizes, "device_of", lambda _: sizes.Device(False, memory))
+    monkeypatch.setattr(sizes, "memory_of", lambda _: memory)
     solve = jax.jit(lambda starts: al.multistart(f, starts, compile="xla").solutions.x)
     used = solve.lower(np.ones((300, 2))).compile().memory_analysis().temp_size_in_bytes
     assert widths[-1] > 1 and memory / 16 < used < memory
@@ -86,7 +88,7 @@ def test_the_footprint_counts_what_is_alive_at_one_time():
 
 @pytest.mark.parametrize("method", [al.PHR(), pytest.param(None, marks=pytest.mark.slow)])
 def test_max_seconds_is_kept(method, widths):
-    options = dict(method=method, bounds=(-5, 5))
+    options = dict(method=method, bounds=(-5, 5), compile="auto" if method else "all")
     late = al.multistart(valley, np.zeros((3, 2)), max_seconds=1e-9, **options).solutions
     assert (late.status == al.Status.MAX_SECONDS).all()
     found = al.multistart(valley, np.zeros((3, 2)), max_seconds=1e4, **options).solutions

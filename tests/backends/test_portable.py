@@ -160,3 +160,18 @@ def test_a_factor_that_is_too_large_gives_way_to_products(monkeypatch):
         found = al.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(77), compile="xla")
     assert found.success and found.stats.linear_algebra == "matrix_free"
     assert_allclose(found.x, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_a_long_row", [False, True])
+def test_the_factorisation_is_in_float64_where_the_problem_is_not(has_a_long_row):
+    """With the long row it is by eigenvalues, and without by Cholesky's method."""
+    problem, cost = regulator(70)
+    if has_a_long_row:
+        problem["ineq"] = lambda z, _: jnp.sum(z) - 1000
+    states = np.random.default_rng(0).normal(size=(3, 2)).astype("f")
+    solve = lambda states: al.sweep(**problem, args=(states,), compile="xla").fun
+    with jax.enable_x64(False):
+        factors = re.findall(r"(?:cholesky|potrf|syevd).*x(f\d\d)>", for_cuda(solve, states))
+        assert_allclose(solve(states), np.sum(states @ cost * states, axis=1), rtol=3e-3)
+    assert set(factors) == {"f64"}

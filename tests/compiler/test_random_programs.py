@@ -29,6 +29,7 @@ from tests.compiler.programs import DRAWS, Program, kind_of
 
 LANES, PARTS = 5, 4  # every kind of draw is in each run of so many programs
 SEEDS = range(int(os.environ.get("ALFAMILY_PROGRAMS", 2 * PARTS)))
+IN_LANES = Form(Cpu(np.dtype("f"), in_lanes=True), 10**6, has_loops=True)
 
 
 def drawn(seed):
@@ -81,28 +82,36 @@ def by_xla(equation, _varies):
     return run
 
 
-def test_numpy_and_native_code(program):
+def by_jax(program, device=None):
+    """The inputs for each lane, the traced program, and its results."""
     inputs, traced = program.inputs(LANES), jax.make_jaxpr(program)(*program.types)
-    places = range(len(traced.out_avals))
-    compiled = jax.jit(program)
-    each = [compiled(*(a[..., lane] for a in inputs)) for lane in range(LANES)]
-    expected = [np.stack(own, -1) for own in zip(*each, strict=True)]
+    with jax.default_device(device):
+        compiled = jax.jit(program)
+        each = [compiled(*(a[..., lane] for a in inputs)) for lane in range(LANES)]
+    return inputs, traced, [np.stack(own, -1) for own in zip(*each, strict=True)]
 
+
+def test_numpy_and_native_code(program):
+    inputs, traced, expected = by_jax(program)
     for lanes in (1, LANES):
         block = to_numpy(traced, [Kind(True)] * len(inputs), by_xla, has_lanes=lanes > 1)
         found = block(Meter(), [a[..., :lanes] for a in inputs])
-        assert_alike(found, [a[..., :lanes] for a in expected], traced, places)
+        assert_alike(found, [a[..., :lanes] for a in expected], traced, range(len(expected)))
+    kinds = [(True, False), (True, True), (False, True)]
+    forms = [Form(Cpu(np.dtype("f"), in_lanes), 10**6, loops) for in_lanes, loops in kinds]
+    assert_native_code_agrees(program, forms, inputs, traced, expected)
 
+
+def assert_native_code_agrees(program, forms, inputs, traced, expected):
     # Native code takes only the inputs whose dtypes it has, and refuses what reads any other.
     taken = {k: a for k, a in enumerate(inputs) if a.dtype in DTYPES}
 
-    def native(places, has_loops=True, in_lanes=True):
+    def native(places, form=IN_LANES):
         def of_taken(given):
             others = (lax.optimization_barrier(jnp.zeros_like(a)) for a in program.types)
             return only(traced, places)(*(given.get(k, a) for k, a in enumerate(others)))
 
         example = ({k: a[..., 0] for k, a in taken.items()},)
-        form = Form(Cpu(np.dtype("f"), in_lanes), 10**6, has_loops)
         return NativeFunction(marked(FOREIGN, of_taken), example, form, False)
 
     def is_accepted(place):
@@ -112,10 +121,10 @@ def test_numpy_and_native_code(program):
             return False
         return True
 
-    accepted = list(filter(is_accepted, places))
-    assert len(accepted) > len(places) / 10
-    for has_loops, in_lanes in [(False, True), (True, True), (True, False)]:
-        function = native(accepted, has_loops, in_lanes)
+    accepted = list(filter(is_accepted, range(len(expected))))
+    assert len(accepted) > len(expected) / 10
+    for form in forms:
+        function = native(accepted, form)
         found = jax.block_until_ready(jax.jit(jax.vmap(function, -1, -1))(taken))
         assert_alike(found, [expected[k] for k in accepted], traced, accepted)
 

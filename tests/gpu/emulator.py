@@ -8,6 +8,7 @@ memory. The results must agree in every bit. So a race shows, whichever thread w
 and so does a read of what nothing wrote.
 """
 
+import contextlib
 import ctypes
 import functools
 import re
@@ -25,6 +26,7 @@ _SCHEDULER = f"""
 @state = global %State zeroinitializer
 @scheduler = global [{CONTEXT} x i8] zeroinitializer, align 64
 declare i32 @swapcontext(ptr, ptr)
+declare i1 @llvm.is.fpclass.f32(float, i32)
 declare ptr @llvm.returnaddress(i32)
 
 define i64 @thread() {{
@@ -38,6 +40,15 @@ define i64 @block() {{
 define i64 @blocks() {{
   %a = load i64, ptr getelementptr (%State, ptr @state, i32 0, i32 2)
   ret i64 %a
+}}
+define float @rough_reciprocal(float %a) {{ ; with its last bit wrong, if it is a normal number
+  %exact = fdiv float 1.0, %a
+  %bits = bitcast float %exact to i32
+  %flipped = xor i32 %bits, 1
+  %rough = bitcast i32 %flipped to float
+  %is_normal = call i1 @llvm.is.fpclass.f32(float %exact, i32 264)
+  %found = select i1 %is_normal, float %rough, float %exact
+  ret float %found
 }}
 define ptr @context(i64 %thread) {{
   %all = load ptr, ptr getelementptr (%State, ptr @state, i32 0, i32 3)
@@ -166,10 +177,22 @@ def _once(kernel, blocks, arrays, shapes, seed):
     return results
 
 
+@contextlib.contextmanager
+def _with_subnormal_numbers():
+    """A GPU has them, and XLA's threads on a CPU take them for zero."""
+    libm, before = ctypes.CDLL("libm.so.6"), ctypes.create_string_buffer(256)
+    libm.fegetenv(before)
+    libm.fesetenv(ctypes.c_void_p(-1))  # FE_DFL_ENV
+    try:
+        yield
+    finally:
+        libm.fesetenv(before)
+
+
 def run(kernel, blocks, arrays, shapes):
     """The results, the last of which is scratch."""
     arrays = [np.asarray(a).copy() for a in arrays]
-    with _lock:
+    with _lock, _with_subnormal_numbers():
         found, again = (_once(kernel, blocks, arrays, shapes, seed) for seed in (0, 1))
     calls = arrays[1][0]
     for one, other in zip(found[:-1], again, strict=False):

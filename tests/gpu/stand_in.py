@@ -44,6 +44,7 @@ def with_gpus(platform="cuda"):
     mlir.register_lowering(target._choice_p, _for_the_default_device, platform="cpu")
     with (
         mock.patch.object(devices, "platform_of", platform_of),
+        mock.patch.object(devices, "compute_capability", lambda _: 90),
         jax.default_device(gpus[0]),
         emulating() as launches,
     ):

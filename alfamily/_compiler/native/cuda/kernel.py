@@ -5,8 +5,9 @@ for each call, so that neighbouring threads touch neighbouring words. `counts` h
 calls, and then each argument's number of columns, which is 1 if the calls share it. So one text
 serves a batch of any size.
 
-The text calls four functions that it does not define: `@thread()`, `@block()` and `@blocks()`, for
-its place in the grid, and `@barrier()`. With other definitions, the tests run it on a CPU.
+The text calls five functions that it does not define: `@thread()`, `@block()` and `@blocks()`, for
+its place in the grid; `@barrier()`; and `@rough_reciprocal(float)`, which is right to one unit in the
+last place. With other definitions, the tests run it on a CPU.
 """
 
 from collections.abc import Sequence

@@ -10,7 +10,8 @@ from typing import Any
 from ...memory import release_memory
 from .kernel import Kernel
 
-ARCHITECTURE, VERSION = "sm_70", "+ptx75"  # Volta and later, with a driver for CUDA 11.5 or later
+VERSION = "+ptx75"  # which needs a driver for CUDA 11.5 or later
+AMPERE = 80  # the last compute capability to add an instruction that is of use here
 MOST_THREADS, MOST_BLOCKS = 1024, 2**31 - 1
 
 
@@ -28,6 +29,11 @@ _BUILT_IN = f"""
 {_register("thread", "tid", MOST_THREADS)}
 {_register("block", "ctaid", MOST_BLOCKS)}
 {_register("blocks", "nctaid", MOST_BLOCKS)}
+declare float @llvm.nvvm.rcp.approx.ftz.f(float)
+define internal float @rough_reciprocal(float %a) alwaysinline nounwind {{
+  %found = call float @llvm.nvvm.rcp.approx.ftz.f(float %a)
+  ret float %found
+}}
 declare void @llvm.nvvm.barrier0()
 define internal void @barrier() alwaysinline convergent nounwind {{
   call void @llvm.nvvm.barrier0()
@@ -37,16 +43,17 @@ define internal void @barrier() alwaysinline convergent nounwind {{
 _lock = threading.Lock()
 
 
-def ptx(kernel: Kernel) -> str:
+def ptx(kernel: Kernel, capability: int = AMPERE) -> str:
+    """It runs on any GPU of that compute capability, times ten, or of a later one."""
     with _lock:
-        llvm, generator = _llvm()
+        llvm, generator = _llvm(min(capability, AMPERE))
         text = kernel.text + _BUILT_IN
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = generator.triple, str(generator.target_data)
             if kernel.from_libm:
                 _link(module, llvm.parse_bitcode(libdevice().read_bytes(), context))
             module.verify()
-            tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+            tuning = llvm.create_pipeline_tuning_options(speed_level=1)  # 2 only takes longer
             tuning.slp_vectorization = tuning.loop_vectorization = False
             passes = llvm.create_pass_builder(generator, tuning)
             passes.getModulePassManager().run(module, passes)
@@ -56,13 +63,13 @@ def ptx(kernel: Kernel) -> str:
 
 
 @functools.cache
-def _llvm() -> tuple[Any, Any]:
+def _llvm(capability: int) -> tuple[Any, Any]:
     import llvmlite.binding as llvm  # only here, since importing it takes a while
 
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
-    return llvm, target.create_target_machine(ARCHITECTURE, VERSION, opt=2)
+    return llvm, target.create_target_machine(f"sm_{capability}", VERSION, opt=2)
 
 
 def _link(module: Any, library: Any) -> None:

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import jax.core
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array, Device, ShapeDtypeStruct
 
+from ... import devices
 from ...core.interface import Unsuited
 from ..graph import TooLarge
 from ..renderer import Port
@@ -30,16 +31,16 @@ class Broken(Unsuited):
 class Thread:
     """For a function that is written out."""
 
-    device: Any
+    device: Device | None
     """Where the kernel is tried at once, so that a failure does not wait for the user's program.
     `None` only builds it."""
-    lanes, chunk, longest_block = 1, 1, 4 * thread.LONG
+    lanes, chunk, longest_block = 1, 1, thread.LONGEST_BLOCK
 
     def code(
         self, schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]
     ) -> "_Call":
         kernel = thread.thread_kernel(schedule, arguments, results)
-        return _Call(kernel, ptx.MOST_BLOCKS).tried(self.device, arguments, results)
+        return _Call(kernel, ptx.MOST_BLOCKS, self.device).tried(arguments, results)
 
     def __str__(self) -> str:
         return "a thread for each solve"
@@ -49,9 +50,11 @@ class Thread:
 class Team:
     """For a function with loops."""
 
-    device: Any
+    device: Device | None
     lanes: int
     workers: int
+    registers: int
+    """The most that a worker may have."""
     most_scratch: int
     """In bytes, however many calls there are."""
     chunk, longest_block = 1, math.inf  # blocks of a sweep would pass on one cell for all workers
@@ -59,21 +62,22 @@ class Team:
     def code(
         self, schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]
     ) -> "_Call":
-        kernel = team_kernel(schedule, arguments, results, self.lanes, self.workers)
+        kernel = team_kernel(schedule, arguments, results, self.lanes, self.workers, self.registers)
         if kernel.scratch > self.most_scratch:
             raise TooLarge("the arrays are too large for the device's memory")
         most_blocks = min(self.most_scratch // kernel.scratch, MOST_THREADS // kernel.threads)
-        return _Call(kernel, most_blocks).tried(self.device, arguments, results)
+        return _Call(kernel, most_blocks, self.device).tried(arguments, results)
 
     def __str__(self) -> str:
         return f"a team of {self.workers} threads for each solve"
 
 
 class _Call:
-    def __init__(self, kernel: Kernel, most_blocks: int) -> None:
-        self._kernel, self._most_blocks = kernel, most_blocks
+    def __init__(self, kernel: Kernel, most_blocks: int, device: Device | None) -> None:
+        self._kernel, self._most_blocks, self._device = kernel, most_blocks, device
+        capability = ptx.AMPERE if device is None else devices.compute_capability(device)
         with failing_as("built"):
-            self._ptx = ptx.ptx(kernel)
+            self._ptx = ptx.ptx(kernel, capability)
 
     def __call__(self, arrays: Sequence[Array], results: Sequence[ShapeDtypeStruct]) -> list[Array]:
         return self._first(results[0].shape[0], arrays, results)
@@ -81,12 +85,12 @@ class _Call:
     def keep_for_good(self) -> None:
         """XLA's program holds the PTX."""
 
-    def tried(self, device: Any, arguments: Sequence[Port], results: Sequence[Port]) -> "_Call":
+    def tried(self, arguments: Sequence[Port], results: Sequence[Port]) -> "_Call":
         """Launch it for no call. The driver keeps what it compiles, for the real launch."""
-        if device is not None:
+        if self._device is not None:
             blank = [np.zeros((1, size), node.dtype) for node, size in arguments]
             shapes = [ShapeDtypeStruct((1, size), node.dtype) for node, size in results]
-            with failing_as("launched"), alone_on(device):
+            with failing_as("launched"), alone_on(self._device):
                 jax.block_until_ready(jax.jit(lambda blank: self._first(0, blank, shapes))(blank))
         return self
 
@@ -112,9 +116,14 @@ def failing_as(done: str) -> Iterator[None]:
 
 
 @contextmanager
-def alone_on(device: Any) -> Iterator[None]:
+def alone_on(device: Device) -> Iterator[None]:
     """Run at once on that device, even while a program for a mesh is being lowered."""
-    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-    with jax.core.eval_context(), jax.set_mesh(None), no_mesh, jax.default_device(device):
-        with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
-            yield
+    with (
+        jax.core.eval_context(),
+        jax.set_mesh(None),
+        jax.default_device(device),
+        jax.debug_nans(False),  # the results of no call are rubbish
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield

@@ -27,7 +27,7 @@ def _halvings(a: Array, b: Array) -> Array:
 @functools.cache
 def _fault(device: Device) -> str | None:
     rows = np.float32(np.add.outer(np.arange(CALLS) ** 2, np.arange(LENGTH)) / 16)
-    forms = Form(Thread(None), 1000, False), Form(Team(None, 8, 16, 2**20), 1000, True)
+    forms = Form(Thread(device), 1000, False), Form(Team(device, 8, 16, 64, 2**20), 1000, True)
     try:
         with failing_as("launched"), alone_on(device):
             kernels = [NativeFunction(_halvings, (rows[0], rows[0]), form, True) for form in forms]

@@ -21,9 +21,7 @@ from .levels import Spare, levels
 from .scalars import Scalars
 
 LINE = 128  # bytes, of a GPU's cache
-# A team waits on memory, so a multiprocessor should hold many threads. So many leave each of them
-# 128 of its 65,536 registers, and fewer would make long sweeps spill.
-RESIDENT_THREADS = 512
+REGISTERS = 2**16  # in one of its multiprocessors
 
 _DOUBLE = np.dtype(np.float64)
 _WAIT = "call void @barrier()"
@@ -32,7 +30,12 @@ _MEMORY = "ptr addrspace(1) %m.global, ptr addrspace(1) %data.global"
 
 
 def team_kernel(
-    schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port], lanes: int, workers: int
+    schedule: Schedule,
+    arguments: Sequence[Port],
+    results: Sequence[Port],
+    lanes: int,
+    workers: int,
+    registers: int,
 ) -> Kernel:
     module = Module(schedule, arguments, lanes, 1, Scalars, truth_bytes=4)
     listing, threads = _Listing(module, workers), lanes * workers
@@ -66,7 +69,7 @@ def team_kernel(
         f"%first = mul i64 %block, {lanes}\n%stride = mul i64 %blocks, {lanes}",
         *_loop("%group", "%first", "%calls", "%stride", group),
         "ret void\n}",
-        launch_bounds(threads, max(1, RESIDENT_THREADS // threads)),
+        launch_bounds(threads, max(1, REGISTERS // (registers * threads))),
         _ROLLED,
     ]
     text = "\n".join([module.text(), *head(arguments, results), *body])
@@ -158,9 +161,7 @@ class _Listing(Listing):
             "%bounds = getelementptr i8, ptr %data, i32 %bounds.offset",
             *_loop("%level", 0, "%levels", 1, level),
         ]
-        more = (
-            ", i32 %table.offset, i32 %starts.offset, i32 %bounds.offset, i64 %levels"
-        )
+        more = ", i32 %table.offset, i32 %starts.offset, i32 %bounds.offset, i64 %levels"
         self.function(name, lines, more)
         return name
 

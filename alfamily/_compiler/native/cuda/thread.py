@@ -1,8 +1,9 @@
 """A kernel in which each thread takes one call of a function that is written out.
 
-Its numbers are in registers as far as they fit. The assembler's time grows faster than the length
-of a function, and it spills what a loop does not use to make room. So a long loop or sweep is a
-function of its own, and only what two functions share is in memory: the thread's frame, `%m`.
+Its numbers are in registers as far as they fit. Those that are only kept for later would crowd them
+out, and the assembler's time grows faster than the length of a function. So each loop or branch in an
+outermost loop is a function of its own, and so is a long sweep. Only what two functions share is in
+memory: the thread's frame, `%m`.
 """
 
 from collections import defaultdict
@@ -17,13 +18,15 @@ from ..graph import OWN, RANK_SHIFT, Node, TooLarge
 from ..listing import Listing
 from ..module import Module
 from ..renderer import Port
-from ..schedule import Part, Repeat, Schedule, Sweep
+from ..schedule import Repeat, Schedule, Sweep
 from ..tables import Routine
 from .kernel import Kernel, crossings, head, launch_bounds, row_function
 from .scalars import Scalars
 
 THREADS = 64  # in a block, which holds its registers until its slowest call has ended
-LONG = 1000  # steps
+# A sweep of about so many steps has more numbers alive than a thread has registers. One that seldom
+# runs loses little by being a function, and is one at half that length.
+LONGEST_BLOCK = 3000
 MOST_FRAME = 2**14  # bytes. The driver sets as much aside for every thread that the GPU can hold
 
 
@@ -113,6 +116,7 @@ class _Listing(Listing):
 
     def __init__(self, module: _Memory) -> None:
         super().__init__(module)
+        self._depth = 0
         self._bodies: dict[str, list[str]] = {}
         self._rows: dict[str, list[tuple[Node, int]]] = {}
 
@@ -125,13 +129,20 @@ class _Listing(Listing):
 
     def sweep(self, sweep: Sweep) -> list[str]:
         assert sweep.size == 1
-        prefix = f"%{self.module.new_name('sweep')}."
-        return self._apart_if_long(
-            sweep, lambda: Block(self.module, sweep.blocks[0], 1, prefix).lines
-        )
+        (steps,), prefix = sweep.blocks, f"%{self.module.new_name('sweep')}."
+
+        def listed() -> list[str]:
+            return Block(self.module, steps, 1, prefix).lines
+
+        is_long = len(steps) >= (LONGEST_BLOCK // 2 if sweep.is_rare else LONGEST_BLOCK)
+        return self._apart(listed) if is_long else listed()
 
     def repeat(self, repeat: Repeat) -> list[str]:
-        return self._apart_if_long(repeat, partial(super().repeat, repeat))
+        self._depth += 1
+        listed = partial(super().repeat, repeat)
+        lines = self._apart(listed) if self._depth == 2 else listed()
+        self._depth -= 1
+        return lines
 
     def calls(self, nodes: list[Node]) -> list[str]:
         """Each row is written out too. They only copy, take and put."""
@@ -164,10 +175,9 @@ class _Listing(Listing):
             listed = ", ".join(f"i32 {word}" for word in words)
             module.functions[name] = f"@{name} = private constant [{len(cells)} x i32] [{listed}]"
 
-    def _apart_if_long(self, part: Part, listed: Callable[[], list[str]]) -> list[str]:
+    def _apart(self, listed: Callable[[], list[str]]) -> list[str]:
+        """Make those lines a function."""
         module = self.module
-        if _steps(part) < LONG:
-            return listed()
         caller, name = module.function, module.new_name("part")
         module.function = name
         self._bodies[name], module.function = listed(), caller
@@ -196,9 +206,3 @@ class _Listing(Listing):
         module, name = self.module, self.module.new_name("%cell")
         offset = module.slots.offsets[module.home(node)] + position * module.single.size(node.dtype)
         return name, f"{name} = getelementptr i8, ptr {module.base(node)}, i64 {offset}"
-
-
-def _steps(part: Part) -> int:
-    if isinstance(part, Repeat):
-        return sum(map(_steps, part.body))
-    return len(part.blocks[0]) if isinstance(part, Sweep) else part.size
