@@ -4,9 +4,9 @@ BIN := $(VENV)/bin
 RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
 PYTEST := $(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
 
-.PHONY: help demo test test-slow lint docs notebooks check-package bench-whole bench-cutest \
+.PHONY: help demo test test-slow test-gpu lint docs notebooks check-package bench-whole bench-cutest \
 	bench-methods bench-repeated bench-control bench-race bench-records bench-fits bench-sets \
-	bench-large bench-learning bench-papers bench-gpu
+	bench-large bench-learning bench-papers bench-gpu bench-kernels
 
 help: ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "%-16s %s\n", $$1, $$2}' Makefile
@@ -30,6 +30,9 @@ test: $(VENV)/.group-test ## run the tests, apart from the slow ones
 
 test-slow: $(VENV)/.group-test ## run the slow ones: more precisions, methods, back ends and devices
 	$(PYTEST) -m slow
+
+test-gpu: $(VENV)/.group-test ## run the kernels on an NVIDIA GPU, for which .venv needs jax[cuda]
+	$(RUN) pytest --quiet -m gpu
 
 lint: $(VENV)/.group-lint ## run ruff and pyright
 	$(BIN)/ruff check .
@@ -92,8 +95,11 @@ bench-large: $(VENV)/.group-peers ## large problems, beside IPOPT
 	$(RUN) benchmarks.large ipopt wider
 	$(RUN) benchmarks.factorisations
 
-bench-gpu: $(VENV)/.package ## check a GPU's answers against the CPU's, and time both
+bench-gpu: $(VENV)/.group-gpu-peers ## time a GPU beside the CPU and the peers, and check its answers
 	$(BIN)/python -m benchmarks.gpu
+
+bench-kernels: $(VENV)/.group-test ## with no GPU: assemble its kernels, and emulate them beside the CPU
+	$(RUN) benchmarks.kernels
 
 bench-learning: $(VENV)/.group-peers ## layers beside qpax, and the cost of a gradient and of training
 	$(RUN) benchmarks.layers

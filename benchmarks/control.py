@@ -21,6 +21,7 @@ import alfamily as al
 from benchmarks.workers import keep_to_cores
 
 from .plants import PLANTS, Plant
+from .plants_in_casadi import in_casadi, stepper
 
 TICKS, NOISE = 50, 2e-3
 STAGES = (1, 3, 6, 12, 25, 50, 100, 200, 400)
@@ -39,7 +40,7 @@ def own(plant: Plant) -> Tick:
 
 
 def peer(plant: Plant, name: str) -> Tick:
-    solver, given = plant.in_casadi(name)
+    solver, given = in_casadi(plant, name)
 
     def tick(now: np.ndarray, last: Any) -> tuple:
         warm = {} if last is None else {f"{k}0": last[k] for k in ("x", "lam_x", "lam_g")}
@@ -53,7 +54,7 @@ def peer(plant: Plant, name: str) -> Tick:
 
 def drive(plant: Plant, name: str) -> float:
     """Print one solver's figures, and return the seconds of a tick."""
-    began, step = time.perf_counter(), plant.stepper()
+    began, step = time.perf_counter(), stepper(plant)
     tick = own(plant) if name == "alfamily" else peer(plant, name)
     now, last, rows = plant.start, None, []
     for noise in NOISE * np.random.default_rng(0).normal(size=(TICKS + 1, now.size)):

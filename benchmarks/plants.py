@@ -5,25 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import casadi
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 INF = np.inf
-OPTIONS = {
-    "fatrop": {"print_level": 0, "tol": 1e-8, "mu_init": 1e-3},
-    "ipopt": {
-        "print_level": 0,
-        "sb": "yes",
-        "tol": 1e-8,
-        "warm_start_init_point": "yes",
-        "mu_init": 1e-4,
-    },
-}
 
 
-def _runge_kutta(rates: Callable, x: Any, u: Any, h: float) -> Any:
+def runge_kutta(rates: Callable, x: Any, u: Any, h: float) -> Any:
     a = rates(x, u)
     b = rates(x + h / 2 * a, u)
     c = rates(x + h / 2 * b, u)
@@ -50,7 +39,7 @@ class Plant:
 
     def in_jax(self) -> dict:
         """As a user would write it: all the states, then all the inputs, and no word of stages."""
-        step = partial(_runge_kutta, lambda x, u: jnp.stack(self.rates(jnp, x, u)), h=self.tick)
+        step = partial(runge_kutta, lambda x, u: jnp.stack(self.rates(jnp, x, u)), h=self.tick)
 
         def f(z: dict, _: Any) -> Any:
             misses = self.state_weights * z["x"] ** 2
@@ -68,36 +57,6 @@ class Plant:
             bounds=(jax.tree.map(np.negative, most), most),
             args=(self.start,),
         )
-
-    def stepper(self) -> casadi.Function:
-        x, u = casadi.SX.sym("x", self.start.size), casadi.SX.sym("u", self.most_input.size)
-        moved = _runge_kutta(lambda x, u: casadi.vcat(self.rates(casadi, x, u)), x, u, self.tick)
-        return casadi.Function("step", [x, u], [moved])
-
-    def in_casadi(self, name: str) -> tuple[casadi.Function, dict]:
-        """A solver on functions compiled from C, stage by stage, and its first arguments."""
-        step, symbol = self.stepper(), casadi.MX.sym
-        states = [symbol("x", self.start.size) for _ in range(self.stages + 1)]
-        inputs = [symbol("u", self.most_input.size) for _ in range(self.stages)]
-        now, pairs = symbol("now", self.start.size), list(zip(states, inputs, strict=False))
-        rows = [after - step(*pair) for after, pair in zip(states[1:], pairs, strict=True)]
-        rows = casadi.vcat([rows[0], states[0] - now, *rows[1:]])
-        f = sum(casadi.dot(self.state_weights, x**2) for x in states)
-        f += 9 * casadi.dot(self.state_weights, states[-1] ** 2)
-        f += sum(casadi.dot(self.input_weights, u**2) for u in inputs)
-        options = {"print_time": False, name: OPTIONS[name], "jit": True, "compiler": "shell"}
-        options["jit_options"] = {"flags": ["-O2"]}
-        if name == "fatrop":
-            options |= {"structure_detection": "auto", "equality": [True] * rows.numel()}
-        variables = casadi.vcat([*(each for pair in pairs for each in pair), states[-1]])
-        problem = dict(x=variables, f=f, g=rows, p=now)
-
-        def by_stage(state: np.ndarray, own: np.ndarray) -> casadi.DM:
-            return casadi.DM(np.r_[np.tile(np.r_[state, own], self.stages), state])
-
-        most = by_stage(self.most_state, self.most_input)
-        given = dict(x0=by_stage(self.start, 0 * self.most_input), lbx=-most, ubx=most)
-        return casadi.nlpsol("peer", name, problem, options), given | dict(lbg=0, ubg=0)
 
 
 def _cartpole(xp: Any, x: Any, u: Any) -> list:

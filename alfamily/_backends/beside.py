@@ -1,7 +1,7 @@
 """Run further work on a problem, such as its derivative's, in the way that its solve runs.
 
 That is in native code or in XLA, with the linear algebra that the solve has there. On a CPU, native
-code has loops even for a tiny problem: it runs once for each solve, so writing it out would not pay.
+code has loops even for a tiny problem: it runs once a solve, so writing it out would not pay.
 """
 
 from collections.abc import Callable

@@ -40,7 +40,7 @@ def forms(algorithm: Algorithm, target: Target) -> tuple[Form, ...]:
     if target.platform == "other" or target.is_exported:
         raise Unsuited("native code runs only on this process's CPU, or on an NVIDIA GPU")
     if target.platform == "cuda":
-        return _on_a_gpu(algorithm, sizes.power_of_two(2 * (target.calls or 1) - 1))
+        return on_a_gpu(algorithm, sizes.power_of_two(2 * (target.calls or 1) - 1))
     dtype, is_batch = algorithm.functions.dtype, target.calls is not None
     most, is_tiny = ROOM * MOST_OPERATIONS[is_batch], written_operations(algorithm, is_batch)
     return (
@@ -66,7 +66,7 @@ def fits_a_thread(algorithm: Algorithm) -> bool:
     return count is not None and count * registers <= MOST_OPERATIONS[False]
 
 
-def _on_a_gpu(algorithm: Algorithm, calls: int) -> tuple[Form, ...]:
+def on_a_gpu(algorithm: Algorithm, calls: int) -> tuple[Form, ...]:
     """A team has as many workers as fill the GPU, if its arrays have two entries for each."""
     functions, device = algorithm.functions, devices.find("cuda")
     longest = max(functions.size, nodes.row_count(functions), functions.largest_array)

@@ -64,8 +64,8 @@ class Kernel:
     def run(
         self, inputs: Inputs, state: Packed | None, asked: Slice, clock: Clock
     ) -> tuple[Any, Packed]:
-        state = state or self._blank
-        (arrays, floats), state, integers = self._slicer.run((inputs,), state, asked, clock)
+        now: Any = state or self._blank
+        (arrays, floats), state, integers = self._slicer.run((inputs,), now, asked, clock)
         return self._scalars.scattered(arrays, floats, integers), state
 
 

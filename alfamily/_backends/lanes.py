@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._compiler.core.interface import Unsuited
+from .._compiler.devices import Device
 from .._compiler.jaxpr.footprint import peak_bytes
 from .._compiler.target import Target
 from . import sizes
@@ -31,11 +32,11 @@ def lanes_for(
     batch: Batch,
     may_be_native: bool,
     target: Target,
-    device: jax.Device | None,
+    device: Device | None,
     count: int,
     most: int,
 ) -> Lanes:
-    """For `count` solves at a time. In XLA there are no more than `most`. An export has no device."""
+    """For `count` solves at a time. XLA gets no more than `most`. An export has no device."""
     example, memory = jax.tree.map(without_mesh, batch.example()), sizes.memory_of(device)
     if may_be_native:
         with suppress(Unsuited):

@@ -16,6 +16,7 @@ from jax.sharding import (
 )
 
 from .._compiler import devices
+from .._compiler.devices import Device
 from .._compiler.jaxpr.varying import axes_of, forget, recall
 from .._problem.layout import is_outermost
 from .._problem.loops import on_the_mesh
@@ -26,7 +27,7 @@ Given = ParamSpec("Given")
 Result = TypeVar("Result")
 
 
-def device_of(mesh: Mesh | None) -> jax.Device:
+def device_of(mesh: Mesh | None) -> Device:
     """One of this process's in the mesh, or else the default."""
     return devices.default_device() if mesh is None else mesh.local_devices[0]
 

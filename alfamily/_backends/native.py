@@ -84,9 +84,9 @@ def obstacle_on_a_gpu(algorithm: Algorithm, example: Inputs) -> str | None:
     if algorithm.options.has_inner_solver or with_loops(algorithm, example).name != "dense":
         return None
     if functions.size > MOST_DENSE_ON_A_GPU:
-        return f"a GPU's libraries are the faster on dense matrices of over {MOST_DENSE_ON_A_GPU} variables"
+        return f"it is the faster on dense matrices of over {MOST_DENSE_ON_A_GPU} variables"
     if 2 * functions.work_in_products > functions.work:
-        return "a GPU's libraries are the faster on dense products of matrices"
+        return "it is the faster on dense products of matrices"
     return None
 
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import Device
 
 from .._compiler import devices
+from .._compiler.devices import Device
 from . import sizes, threads
 from .algorithm import Algorithm
 from .budget import Budget
@@ -68,7 +68,7 @@ def placement(
         )
     if algorithm.functions.work + sizes.numbers_in_a_lane(algorithm) >= HEAVY:
         return staying._replace(reason=f"an iteration goes through over {HEAVY:,} numbers")
-    if (reason := _for_the_cpu(algorithm, compile, clock, solves)) is not None:
+    if (reason := reason_for_the_cpu(algorithm, compile, clock, solves)) is not None:
         return staying._replace(device=cpu, reason=reason)
     return staying._replace(reason="the batch is long")
 
@@ -82,7 +82,7 @@ def is_spread(arrays: list) -> bool:
     return any(hasattr(a, "sharding") and a.sharding.num_devices > 1 for a in arrays)
 
 
-def _for_the_cpu(algorithm: Algorithm, compile: str, clock: Clock, solves: int) -> str | None:
+def reason_for_the_cpu(algorithm: Algorithm, compile: str, clock: Clock, solves: int) -> str | None:
     if algorithm.steps_on_host(compile, clock.limit):
         return "the solver steps on the host"
     if solves < long_batch():

@@ -1,7 +1,6 @@
 """How many solves to take at once."""
 
-from jax import Device
-
+from .._compiler.devices import Device
 from .._linalg.portable_sparse import PortableSparse
 from .._solve.semi_infinite import nodes
 from .algorithm import Algorithm

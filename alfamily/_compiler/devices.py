@@ -1,18 +1,19 @@
 """Which device JAX would use, and what kind it is."""
 
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.core
-from jax import Device
 
+Device: TypeAlias = Any
+"""`jax.Device`, which type checkers do not take for a type."""
 Platform = Literal["cpu", "cuda", "other"]
 
 
 def default_device() -> Device:
     """Unlike `jax.default_backend`, it follows `jax.default_device`."""
-    chosen: Any = jax.default_device.value
-    return chosen if isinstance(chosen, Device) else jax.local_devices(backend=chosen)[0]
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def platform_of(device: Device) -> Platform:

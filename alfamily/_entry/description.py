@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-from jax import Device
 
 from .._backends import dispatch, native, sizes
 from .._backends.algorithm import Algorithm, Inputs
@@ -11,6 +10,7 @@ from .._backends.clock import Clock
 from .._backends.placement import long_batch, placement
 from .._compiler import devices
 from .._compiler.core.interface import Unsuited
+from .._compiler.devices import Device
 from .._compiler.native.function import Form
 from .._compiler.target import Target
 from .._linalg.choice import MOST_SPARSE_ENTRIES

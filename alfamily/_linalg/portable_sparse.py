@@ -39,7 +39,7 @@ class PortableSparse(Sparse):
         self._late_rows = np.flatnonzero(~self._is_condensed)
         self._late_entries = np.flatnonzero(~self._is_condensed[self.jacobian.rows])
         self.levels = Levels(dissect(ordering.pattern, ordering.parents), self._places)
-        # A trace keeps its first copy of an array, so these must be the same with float64 on or off.
+        # A trace keeps its first copy of an array, so these must be alike with float64 on or off.
         self.jacobian, self.hessian = jax.tree.map(np.int32, (self.jacobian, self.hessian))
 
     @cached_property

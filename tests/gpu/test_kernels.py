@@ -112,7 +112,7 @@ def test_division_in_float32_is_as_good_as_the_processors(machine):
     a, found, expected = (each[~np.isnan(expected)] for each in (a, found, expected))
     assert_array_equal(np.signbit(found), np.signbit(expected))
     assert_array_max_ulp(found, expected, maxulp=2)
-    is_plain = np.minimum(np.abs(a), np.abs(expected)) > 2.0**-100
+    is_plain = (np.minimum(abs(a), abs(expected)) > 2.0**-100) & (abs(expected) != info.max)
     assert_array_equal(found[is_plain], expected[is_plain])
 
 

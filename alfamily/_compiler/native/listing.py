@@ -53,7 +53,7 @@ class Listing(ABC):
         ]
 
     def by_routine(self, nodes: list[Node]) -> Iterator[tuple[Routine, Node | None, list]]:
-        """Each run of calls of one routine: the counter of its passes, and its tables of addresses."""
+        """Each run of calls of one routine, the counter of its passes, and its addressed tables."""
         addresses = self.module.slots.addresses
         calls = [
             (routine, node.operands[0] if len(table) > 1 else None, addresses(table, node))
@@ -77,9 +77,9 @@ class Listing(ABC):
 
     def _in_every_lane(self, name: str, dtype: np.dtype, node: Node) -> list[str]:
         """Every worker reads it before any goes on to change it."""
-        module = self.module
+        module, offset = self.module, self.module.slots.offsets[node]
         return [
-            f"{name}.p = getelementptr i8, ptr {module.base(node)}, i64 {module.slots.offsets[node]}",
+            f"{name}.p = getelementptr i8, ptr {module.base(node)}, i64 {offset}",
             module.single.load_cell(name, dtype, f"{name}.p"),
             *self.wait,
         ]

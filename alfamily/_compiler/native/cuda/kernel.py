@@ -6,8 +6,8 @@ calls, and then each argument's number of columns, which is 1 if the calls share
 serves a batch of any size.
 
 The text calls five functions that it does not define: `@thread()`, `@block()` and `@blocks()`, for
-its place in the grid; `@barrier()`; and `@rough_reciprocal(float)`, which is right to one unit in the
-last place. With other definitions, the tests run it on a CPU.
+its place in the grid; `@barrier()`; and `@rough_reciprocal(float)`, which is right to one unit in
+the last place. With other definitions, the tests run it on a CPU.
 """
 
 from collections.abc import Sequence

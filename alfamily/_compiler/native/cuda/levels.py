@@ -1,6 +1,6 @@
 """Sort the rows of a table into levels, so that workers can share out the rows of each.
 
-No row of a level reads or writes a cell that another of it writes. `routines.py` describes the rows.
+No row of a level reads or writes a cell that another of it writes. `routines.py` describes rows.
 """
 
 import math

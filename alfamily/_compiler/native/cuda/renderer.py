@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import jax.core
 import numpy as np
-from jax import Array, Device, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct
 
 from ... import devices
 from ...core.interface import Unsuited
+from ...devices import Device
 from ..graph import TooLarge
 from ..renderer import Port
 from ..schedule import Schedule

@@ -8,10 +8,10 @@ from ..instructions import Instructions
 _SHORT = ("expf", "exp2f", "logf", "log2f", "tanhf")  # the other functions are worth a call
 
 # A GPU's own division branches, and is slow on a zero or an infinity. This has no branch, and
-# quotients by one divisor share their first lines. The divisor is brought to where its reciprocal is
-# a normal number, and one step of Newton's method then leaves the quotient correctly rounded, all but
-# once in a million times. Below 2^-100 it may be two units out. That step gives NaN where the first
-# quotient was zero, infinite or NaN by the rules for such numbers, and so was right.
+# quotients by one divisor share their first lines. The divisor is brought to where its reciprocal
+# is a normal number. One step of Newton's method then leaves the quotient correctly rounded, with
+# rare exceptions; near the ends of float32's range it may be two units out. That step gives NaN
+# only where the first quotient was zero, infinite or NaN, and so needed none.
 _QUOTIENT = """
 declare float @llvm.fma.f32(float, float, float)
 declare float @llvm.copysign.f32(float, float)

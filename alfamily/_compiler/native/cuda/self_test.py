@@ -5,8 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, Device, lax
+from jax import Array, lax
 
+from ...devices import Device
 from ..function import Form, NativeFunction
 from .renderer import Broken, Team, Thread, alone_on, failing_as
 
@@ -26,7 +27,7 @@ def _halvings(a: Array, b: Array) -> Array:
 
 @functools.cache
 def _fault(device: Device) -> str | None:
-    rows = np.float32(np.add.outer(np.arange(CALLS) ** 2, np.arange(LENGTH)) / 16)
+    rows = np.add.outer(np.arange(CALLS) ** 2, np.arange(LENGTH)).astype(np.float32) / 16
     forms = Form(Thread(device), 1000, False), Form(Team(device, 8, 16, 64, 2**20), 1000, True)
     try:
         with failing_as("launched"), alone_on(device):

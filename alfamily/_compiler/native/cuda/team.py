@@ -136,7 +136,7 @@ class _Listing(Listing):
         ]
 
     def _routine(self, routine: Routine) -> str:
-        """The name of its function. The table, the starts and the bounds are given by their offsets."""
+        """The name of its function. It is given the offsets of the table, starts and bounds."""
         if (name := routines.name_of(routine)) in self.module.functions:
             return name
         length = routines.row_length(routine)
@@ -169,7 +169,7 @@ class _Listing(Listing):
 def _loop(
     name: str, first: int | str, end: int | str, step: int | str, body: list[str]
 ) -> list[str]:
-    """`for name in range(first, end, step)`. Unrolled, it would take many times as long to build."""
+    """`for name in range(first, end, step)`. Unrolled, it would take far longer to build."""
     label = name[1:]
     return [
         f"br label {name}.before\n{label}.before:\nbr label {name}.test\n{label}.test:",

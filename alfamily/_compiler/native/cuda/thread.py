@@ -1,9 +1,9 @@
 """A kernel in which each thread takes one call of a function that is written out.
 
 Its numbers are in registers as far as they fit. Those that are only kept for later would crowd them
-out, and the assembler's time grows faster than the length of a function. So each loop or branch in an
-outermost loop is a function of its own, and so is a long sweep. Only what two functions share is in
-memory: the thread's frame, `%m`.
+out, and the assembler's time grows faster than the length of a function. So each loop or branch in
+an outermost loop is a function of its own, and so is a long sweep. Only what two functions share is
+in memory: the thread's frame, `%m`.
 """
 
 from collections import defaultdict
@@ -45,7 +45,8 @@ def thread_kernel(schedule: Schedule, arguments: Sequence[Port], results: Sequen
         return lines
 
     body = [
-        f"%thread = call i64 @thread()\n%block = call i64 @block()\n%first = mul i64 %block, {THREADS}",
+        "%thread = call i64 @thread()\n%block = call i64 @block()",
+        f"%first = mul i64 %block, {THREADS}",
         "%call = add i64 %first, %thread\n%is_real = icmp slt i64 %call, %calls",
         "br i1 %is_real, label %real, label %end\nreal:",
         *listing.constants(),
@@ -164,8 +165,8 @@ class _Listing(Listing):
         module = self.module
         for name, lines in self._bodies.items():
             module.functions[name] = "\n".join([
-                f"define internal void @{name}(ptr addrspace(5) noalias %frame) noinline nounwind {{",
-                "entry:\n%m = addrspacecast ptr addrspace(5) %frame to ptr",
+                f"define internal void @{name}(ptr addrspace(5) noalias %frame) noinline nounwind",
+                "{\nentry:\n%m = addrspacecast ptr addrspace(5) %frame to ptr",
                 *module.pointers(name),
                 *lines,
                 "ret void\n}",
