@@ -43,14 +43,14 @@ class Batch(NamedTuple):
         return merged(self.shared, jax.tree.map(one, self.own))
 
     def part(self, rows: Any) -> "Batch":
-        return Batch(self.shared, taken(self.own, rows))
+        return Batch(self.shared, _rows_of(self.own, rows))
 
 
 def merged(shared: Inputs, own: Inputs) -> Inputs:
     return jax.tree.map(lambda a, b: b if a is None else a, shared, own, is_leaf=_is_none)
 
 
-def taken(tree: Any, rows: Any) -> Any:
+def _rows_of(tree: Any, rows: Any) -> Any:
     """Those rows of each array. What is on an accelerator stays there."""
     return (_taken_at_once if is_on_an_accelerator(tree) else _taken)(tree, rows)
 
@@ -106,11 +106,11 @@ class Results:
 
 
 class ResultsOnDevice(Results):
-    """Collects them on the accelerator that made them, in their order."""
+    """Collects them on the accelerators that made them, in their order."""
 
     def store(self, start: int, end: int, found: Any, rows: np.ndarray | None = None) -> None:
         if len(jax.tree.leaves(found)[0]) > end - start:
-            found = taken(found, np.arange(end - start) if rows is None else rows)
+            found = _taken_at_once(found, np.arange(end - start) if rows is None else rows)
         self._arrays.append(found)
         self.show(start, end - start)
 

@@ -84,38 +84,40 @@ def solve_batch(
     algorithm: Algorithm, batch: Batch, compile: str, clock: Clock, mesh: Any, progress: bool
 ) -> Any:
     is_native = why_not_native(algorithm, batch, compile, mesh) is None
+    automatic = None if mesh is None else with_automatic_axes(mesh)
     if mesh is not None:
-        mesh = with_automatic_axes(mesh)
         _require_compiled("on a mesh", "leave out mesh", compile, clock)
-    compiled = partial(algorithm.on, target_of(compile, mesh))
-    if not is_outermost():
-        _require_compiled(*_TRANSFORMED, compile, clock)
-        solve = partial(unsliced.solve_traced, compiled(), is_native, mesh)
-        return on_the_callers_mesh(solve, algorithm, copied(batch))
-    if mesh is not None:
-        batch, results = _collecting(batch, devices.platform_of(device_of(mesh)) == "cpu", progress)
-        unsliced.solve_on_mesh(compiled(), is_native, mesh, batch, results)
-        return results.on_device()
+
+    def compiled() -> Algorithm:
+        return algorithm.on(target_of(compile, mesh))
 
     def here(batch: Batch) -> Any:
-        on_host = devices.default_platform() == "cpu" or algorithm.steps_on_host(
-            compile, clock.limit
-        )
-        batch, results = _collecting(batch, on_host, progress)
+        is_cpu, steps = devices.default_platform() == "cpu", algorithm.steps_on_host
+        batch, results = _collecting(batch, is_cpu or steps(compile, clock.limit), progress)
         if (solved := _solve_on_host(algorithm, batch, compile, clock, results)) < batch.size:
-            chunks.solve(algorithm.on(target_of(compile)), batch, solved, is_native, results, clock)
+            chunks.solve(compiled(), batch, solved, is_native, results, clock)
         return results.on_device()
 
-    return placement(algorithm, jax.tree.leaves(batch), compile, clock, batch.size).run(here, batch)
+    if not is_outermost():
+        _require_compiled(*_TRANSFORMED, compile, clock)
+        solve = partial(unsliced.solve_traced, compiled(), is_native, automatic)
+        return on_the_callers_mesh(solve, algorithm, copied(batch))
+    if automatic is None:
+        placed = placement(algorithm, jax.tree.leaves(batch), compile, clock, batch.size)
+        return placed.run(here, batch)
+    is_cpu = devices.platform_of(device_of(mesh)) == "cpu"
+    batch, results = _collecting(batch, is_cpu, progress)
+    unsliced.solve_on_mesh(compiled(), is_native, automatic, batch, results)
+    found = results.on_device()
+    return found if is_cpu else jax.device_put(found, jax.NamedSharding(mesh, jax.P()))
 
 
 def _collecting(batch: Batch, on_host: bool, progress: bool) -> tuple[Batch, Results]:
-    """The batch with its rows where the chunks are cut from them, and room for its results."""
+    """The batch with its rows in the one place where chunks are cut, and room for its results."""
+    own = jax.tree.map(lambda a: np.asarray(a) if on_host or is_spread([a]) else a, batch.own)
     if on_host:
-        return batch._replace(own=jax.tree.map(np.asarray, batch.own)), Results(
-            batch.size, progress
-        )
-    return batch._replace(own=jax.device_put(batch.own)), ResultsOnDevice(batch.size, progress)
+        return batch._replace(own=own), Results(batch.size, progress)
+    return batch._replace(own=jax.device_put(own)), ResultsOnDevice(batch.size, progress)
 
 
 def _solve_on_host(

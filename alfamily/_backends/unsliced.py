@@ -58,7 +58,6 @@ def solve_on_mesh(
         rows, counts = deal(end - start, mesh.size, capacity)
         chunk = place((batch.part(start + rows).own, counts), mesh, split=True)
         found = jax.block_until_ready(kernel(shared, chunk))
-        found = jax.tree.map(lambda a: a.addressable_data(0), found)  # each device has them all
         results.store(start, end, found, collect(counts, capacity))
 
 

@@ -42,10 +42,7 @@ def find(platform: Platform) -> Device | None:
 
 
 def is_on_an_accelerator(tree: Any) -> bool:
-    """Whether any of its arrays is. A traced one is nowhere yet."""
-    arrays = (a for a in jax.tree.leaves(tree) if is_placed(a))
-    return any(platform_of(next(iter(a.devices()))) != "cpu" for a in arrays)
-
-
-def is_placed(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    """Whether any of its arrays is, on just one. A traced one is nowhere yet."""
+    arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array))
+    placed = (list(a.devices()) for a in arrays if not isinstance(a, jax.core.Tracer))
+    return any(len(own) == 1 and platform_of(own[0]) != "cpu" for own in placed)

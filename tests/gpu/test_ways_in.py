@@ -114,14 +114,21 @@ def test_a_search(machine):
 
 @pytest.mark.slow
 def test_each_device_of_a_mesh(machine):
-    mesh = jax.sharding.Mesh(np.array(machine.gpus), ("a",))
+    mesh = jax.make_mesh((len(machine.gpus),), ("a",), devices=machine.gpus)
 
     def solve(targets):
         return al.sweep(**BALL, args=(targets, 1.0), in_axes={"args": (0, None)}, mesh=mesh)
 
     for found in (solve(jnp.asarray(TARGETS[:69])), jax.jit(solve)(TARGETS[:69])):
         assert found.stats.backend == "native" and machine.launches
+        assert found.x.devices() == set(machine.gpus)
         assert_allclose(found.x, PROJECTED[:69], atol=1e-6)
+    with jax.set_mesh(mesh):
+        found = solve(jax.device_put(TARGETS[:64], jax.P("a")))
+        assert_allclose(jnp.sum(found.x, axis=0), PROJECTED[:64].sum(axis=0), atol=1e-5)
+    runs = al.multistart(lambda x: distance(x, TARGETS[0], 0), found.x, mesh=mesh)
+    assert_allclose(runs.distinct()[0].x, TARGETS[0], atol=1e-6)
+    assert_allclose(runs.best.x, TARGETS[0], atol=1e-6)
 
 
 @pytest.mark.slow
