@@ -32,13 +32,12 @@ def solve(
     clock: Clock,
 ) -> None:
     """The solves from `first` on, on every core of the CPU, or on the default accelerator."""
-    device, is_cpu = devices.default_device(), devices.default_platform() == "cpu"
+    device, target = devices.default_device(), Target.default()
+    is_cpu = target.is_this_cpu
     workers = threads.core_count() if is_cpu and algorithm.functions.can_be_batched else 1
     count = math.ceil((batch.size - first) / workers)
-    target = Target(devices.default_platform())
-    lanes = lanes_for(
-        algorithm, batch, may_be_native, target, device, count, sizes.power_of_two(count)
-    )
+    most = sizes.power_of_two(count)
+    lanes = lanes_for(algorithm, batch, may_be_native, target, device, count, most)
     key = (_Kernel, device, batch.varies, lanes.backend, lanes.width, lanes.capacity)
     kernel = algorithm.kept(key, partial(_Kernel, algorithm, batch, lanes, is_cpu), KERNEL_WEIGHT)
     batch = batch._replace(shared=jax.device_put(batch.shared))

@@ -84,7 +84,7 @@ def solve_batch(
     algorithm: Algorithm, batch: Batch, compile: str, clock: Clock, mesh: Any, progress: bool
 ) -> Any:
     is_native = why_not_native(algorithm, batch, compile, mesh) is None
-    automatic = None if mesh is None else with_automatic_axes(mesh)
+    automatic: Any = None if mesh is None else with_automatic_axes(mesh)
     if mesh is not None:
         _require_compiled("on a mesh", "leave out mesh", compile, clock)
 
@@ -102,7 +102,7 @@ def solve_batch(
         _require_compiled(*_TRANSFORMED, compile, clock)
         solve = partial(unsliced.solve_traced, compiled(), is_native, automatic)
         return on_the_callers_mesh(solve, algorithm, copied(batch))
-    if automatic is None:
+    if mesh is None:
         placed = placement(algorithm, jax.tree.leaves(batch), compile, clock, batch.size)
         return placed.run(here, batch)
     is_cpu = devices.platform_of(device_of(mesh)) == "cpu"

@@ -24,10 +24,8 @@ PER_UNKNOWN, PER_OWN_OPERATION = 800, 20
 # fewer registers each takes. That gives about the shapes that were the fastest on an H100, for six
 # problems of 36 to 700 variables.
 GPU_REGISTERS = 2**23
-REGISTERS, LONG_PROGRAM = (
-    64,
-    256,
-)  # twice as many for functions of more operations, which would spill
+REGISTERS = 64  # for each worker
+LONG_PROGRAM = 256  # operations. Functions with more would spill, and get twice the registers
 LEAST_WORKERS, MOST_WORKERS = 16, 128
 # Eight lanes fill the 32 bytes that a GPU reads at once. But they wait for the slowest of them,
 # which pays only if there are many more blocks to go on with.
@@ -40,14 +38,15 @@ def forms(algorithm: Algorithm, target: Target) -> tuple[Form, ...]:
     if target.platform == "other" or target.is_exported:
         raise Unsuited("native code runs only on this process's CPU, or on an NVIDIA GPU")
     if target.platform == "cuda":
-        return on_a_gpu(algorithm, sizes.power_of_two(2 * (target.calls or 1) - 1))
+        return on_a_gpu(algorithm, sizes.rounded_up(target.calls or 1))
     dtype, is_batch = algorithm.functions.dtype, target.calls is not None
-    most, is_tiny = ROOM * MOST_OPERATIONS[is_batch], written_operations(algorithm, is_batch)
-    return (
-        *[Form(Cpu(dtype, is_batch), most, has_loops=False)] * (is_tiny is not None),
-        *[Form(Cpu(dtype, in_lanes=True), most, has_loops=True)] * is_batch,
-        Form(Cpu(dtype, in_lanes=False), most, has_loops=True),  # large arrays fill a register
-    )
+    most = ROOM * MOST_OPERATIONS[is_batch]
+    found = []
+    if written_operations(algorithm, is_batch) is not None:
+        found.append(Form(Cpu(dtype, in_lanes=is_batch), most, has_loops=False))
+    if is_batch:
+        found.append(Form(Cpu(dtype, in_lanes=True), most, has_loops=True))
+    return (*found, Form(Cpu(dtype, in_lanes=False), most, has_loops=True))
 
 
 def written_operations(algorithm: Algorithm, is_batch: bool) -> int | None:
@@ -74,9 +73,10 @@ def on_a_gpu(algorithm: Algorithm, calls: int) -> tuple[Form, ...]:
     workers = sizes.power_of_two(min(GPU_REGISTERS // (registers * calls), longest // 2))
     workers = min(max(workers, LEAST_WORKERS), MOST_WORKERS)
     scratch = sizes.memory_of(device) // SCRATCH_SHARE
-    teams = [Team(device, TEAM_LANES, workers, registers, scratch)] * (calls >= CALLS_FOR_LANES)
-    teams.append(Team(device, 1, workers, registers, scratch))
-    return (
-        *[Form(Thread(device), ROOM * MOST_OPERATIONS[False], False)] * fits_a_thread(algorithm),
-        *(Form(team, ROOM * MOST_OPERATIONS[True], True) for team in teams),
-    )
+    found = []
+    if fits_a_thread(algorithm):
+        found.append(Form(Thread(device), ROOM * MOST_OPERATIONS[False], has_loops=False))
+    for lanes in (TEAM_LANES, 1) if calls >= CALLS_FOR_LANES else (1,):
+        team = Team(device, lanes, workers, registers, scratch)
+        found.append(Form(team, ROOM * MOST_OPERATIONS[True], has_loops=True))
+    return tuple(found)

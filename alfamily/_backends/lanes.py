@@ -16,7 +16,7 @@ from . import sizes
 from .algorithm import Algorithm, Backend, Inputs, Run
 from .batches import Batch, merged
 from .mesh import without_mesh
-from .native import NativeLanes
+from .native_lanes import NativeLanes
 from .packing import Packed
 from .slices import Slice
 from .xla import CHUNK, XlaLanes

@@ -16,7 +16,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._compiler.core.interface import Unsuited
 from .._compiler.native.cuda.renderer import Broken, Team
@@ -37,20 +36,16 @@ from .._problem.tracing.sparsity import Sparsity
 from .._solve.context import Context
 from .._solve.loops import nested_loop
 from .._solve.semi_infinite import nodes
-from . import sizes
-from .algorithm import Algorithm, Backend, Inputs
-from .batches import merged
+from .algorithm import Algorithm, Inputs
 from .forms import fits_a_thread, forms
-from .packing import Packed
 from .slices import Slice, take_slice
 
 MOST_VARIABLES = 3000  # beyond these, the arithmetic outweighs the calls that native code saves
 # On an H100, XLA is nearly as fast as a team at about half of each of these: the variables in a
 # dense matrix, and the numbers that the functions go through.
 MOST_DENSE_ON_A_GPU, MOST_WORK_ON_A_GPU = 64, 2**17
-# A chunk is long enough to pay for its call from Python, and no longer, as a short batch pads it.
-NUMBERS_IN_A_CHUNK, GROUPS_IN_A_CHUNK = 2**19, 256
-COPIES_OF_A_STATE = 4  # on a GPU: it goes in and out, and each is transposed
+
+_failures = itertools.count()  # of kernels for a GPU. Only the first is warned of
 
 
 def obstacle(algorithm: Algorithm) -> str | None:
@@ -127,9 +122,6 @@ def in_first_form(
         raise
 
 
-_failures = itertools.count()
-
-
 def _made(
     algorithm: Algorithm, example: Inputs, function: Callable, given: tuple, form: Form
 ) -> NativeFunction:
@@ -188,41 +180,6 @@ def once(algorithm: Algorithm, key: Hashable, make: Callable[[], NativeFunction]
     if isinstance(found := algorithm.kept(key, attempt), str):
         raise Unsuited(found)
     return found
-
-
-class NativeLanes:
-    """The `Lanes` of `lanes.py`. No lane is refilled."""
-
-    backend = Backend.NATIVE
-
-    def __init__(
-        self, algorithm: Algorithm, example: Inputs, target: Target, count: int, memory: int
-    ) -> None:
-        """A GPU takes all the `count` solves at once, if they fit in that `memory`."""
-        numbers = sum(a.size for a in algorithm.packing(example).blank())
-        if target.platform == "cpu":
-            self.function = advance_of(algorithm, example, target.times(count))
-            self.width = self.function.form.renderer.lanes
-            groups = min(GROUPS_IN_A_CHUNK, NUMBERS_IN_A_CHUNK // numbers // self.width)
-            self.capacity = self.width * max(1, groups)
-        else:  # putting a solution together may take as much as an iteration
-            numbers *= COPIES_OF_A_STATE
-            numbers += sizes.numbers_in_a_lane(algorithm, algorithm.functions.largest_array)
-            most = memory // (numbers * algorithm.functions.dtype.itemsize)
-            self.width = self.capacity = sizes.power_of_two(min(2 * count - 1, most))
-            self.function = advance_of(algorithm, example, target.times(self.capacity))
-
-    def advance(
-        self, shared: Inputs, own: Inputs, count: Array, states: Packed, given: Array
-    ) -> tuple[Packed, Array]:
-        is_real = jnp.arange(len(own.guess.point.x)) < count
-        given = jnp.where(is_real[:, None], given[None], np.int32(0))  # the others do nothing
-        states, progress = jax.vmap(lambda own, *rest: self.function(merged(shared, own), *rest))(
-            own, states, given
-        )
-        taken, is_over = progress.T
-        ended = jnp.sum(is_real & (is_over != 0))
-        return states, jnp.stack([jnp.max(taken), jnp.min(is_over), ended], dtype=jnp.int32)
 
 
 def shape_of(leaf: Any) -> Any:

@@ -42,12 +42,10 @@ class Placement(NamedTuple):
             leaves, structure = jax.tree.flatten(function(*jax.device_get(given)))
         places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
         arrays = jax.device_get([leaves[k] for k in places])
-        for k, moved in zip(places, self.sent_home(arrays), strict=True):
-            leaves[k] = moved
+        moved = jax.device_put(arrays, self.home if self.is_committed else None)
+        for k, array in zip(places, moved, strict=True):
+            leaves[k] = array
         return structure.unflatten(leaves)
-
-    def sent_home(self, arrays: Result) -> Result:
-        return jax.device_put(arrays, self.home if self.is_committed else None)
 
 
 def placement(
@@ -62,10 +60,10 @@ def placement(
     cpu = devices.find("cpu")
     if compile == "xla":
         return staying._replace(reason='compile="xla" asks for it')
-    if cpu is None or is_spread(arrays):
-        return staying._replace(
-            reason="JAX has no CPU" if cpu is None else "the data are on a mesh"
-        )
+    if cpu is None:
+        return staying._replace(reason="JAX has no CPU")
+    if is_spread(arrays):
+        return staying._replace(reason="the data are on a mesh")
     if algorithm.functions.work + sizes.numbers_in_a_lane(algorithm) >= HEAVY:
         return staying._replace(reason=f"an iteration goes through over {HEAVY:,} numbers")
     if (reason := reason_for_the_cpu(algorithm, compile, clock, solves)) is not None:

@@ -66,3 +66,8 @@ def _fitting(numbers: int, lanes: tuple[int, int]) -> int:
 def power_of_two(most: int) -> int:
     """The largest up to `most`, or 1. With only these as sizes, few kernels are compiled."""
     return 1 << max(0, most.bit_length() - 1)
+
+
+def rounded_up(count: int) -> int:
+    """To a power of two."""
+    return power_of_two(2 * count - 1)

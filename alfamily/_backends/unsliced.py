@@ -19,7 +19,7 @@ from .beside import beside_the_solve
 from .chunks import KERNEL_WEIGHT
 from .lanes import collect, deal, lanes_for, solutions
 from .mesh import device_of, over_mesh, place
-from .native import NativeLanes
+from .native_lanes import NativeLanes
 from .packing import Packed
 from .slices import Slice
 

@@ -41,8 +41,9 @@ def multistart(
 ) -> MultistartResult:
     """Solve one problem from many starts, far faster than one at a time.
 
-    A short batch runs on the host, and a long one in compiled lanes on every CPU core or on a
-    GPU. It also works under `jit`, `vmap` and `grad`. The arguments not listed here are those of `minimize`.
+    A short batch runs on the host, and a long one in compiled lanes: on every CPU core, or on a
+    GPU. It also works under `jit`, `vmap` and `grad`. The arguments not listed here are those of
+    `minimize`.
 
     Args:
         f: The objective.

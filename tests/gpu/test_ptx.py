@@ -31,6 +31,7 @@ def test_every_method_as_a_team(method, dtype, tmp_path):
     solve = lambda starts: al.multistart(f, starts, eq=jnp.sum, method=method).solutions
     (launch,) = launches(solve, np.ones((10_000, 40), dtype))
     assert launch["block_x"] == 8 * 16 and "bar.sync" in launch["kernel_data"]
+    assert ".maxnreg 64" in launch["kernel_data"]
     assemble(launch, tmp_path)
 
 

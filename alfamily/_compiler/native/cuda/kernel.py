@@ -22,6 +22,7 @@ from ..renderer import Port
 from ..tables import Routine
 
 MOST_PARAMETERS = 512  # pointers, which fill the 4 KiB that CUDA allows
+MOST_REGISTERS = 255  # for a thread
 
 
 class Kernel(NamedTuple):
@@ -101,12 +102,12 @@ def _count(name: str, place: int) -> list[str]:
     ]
 
 
-def launch_bounds(threads: int, least_blocks: int = 1) -> str:
-    """The assembler then takes so few registers that a multiprocessor holds that many blocks."""
+def launch_bounds(threads: int, registers: int = MOST_REGISTERS) -> str:
+    """The most threads in a block, and the most registers that the assembler may give each."""
     return (
         "!nvvm.annotations = !{!0, !1}\n"
         f'!0 = !{{ptr @solve, !"maxntidx", i32 {threads}}}\n'
-        f'!1 = !{{ptr @solve, !"minctasm", i32 {least_blocks}}}'
+        f'!1 = !{{ptr @solve, !"maxnreg", i32 {registers}}}'
     )
 
 

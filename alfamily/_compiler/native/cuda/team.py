@@ -21,7 +21,6 @@ from .levels import Spare, levels
 from .scalars import Scalars
 
 LINE = 128  # bytes, of a GPU's cache
-REGISTERS = 2**16  # in one of its multiprocessors
 
 _DOUBLE = np.dtype(np.float64)
 _WAIT = "call void @barrier()"
@@ -69,7 +68,7 @@ def team_kernel(
         f"%first = mul i64 %block, {lanes}\n%stride = mul i64 %blocks, {lanes}",
         *_loop("%group", "%first", "%calls", "%stride", group),
         "ret void\n}",
-        launch_bounds(threads, max(1, REGISTERS // (registers * threads))),
+        launch_bounds(threads, registers),
         _ROLLED,
     ]
     text = "\n".join([module.text(), *head(arguments, results), *body])

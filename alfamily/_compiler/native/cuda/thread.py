@@ -2,11 +2,9 @@
 
 Its numbers are in registers as far as they fit. Those that are only kept for later would crowd them
 out, and the assembler's time grows faster than the length of a function. So each loop or branch in
-an outermost loop is a function of its own, and so is a long sweep. Only what two functions share is
-in memory: the thread's frame, `%m`.
+an outermost loop is a function of its own, and so is a long sweep.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -14,26 +12,22 @@ import numpy as np
 
 from .. import routines
 from ..block import Block
-from ..graph import OWN, RANK_SHIFT, Node, TooLarge
+from ..graph import OWN, RANK_SHIFT, Node
 from ..listing import Listing
-from ..module import Module
 from ..renderer import Port
 from ..schedule import Repeat, Schedule, Sweep
 from ..tables import Routine
+from .frame import ThreadMemory
 from .kernel import Kernel, crossings, head, launch_bounds, row_function
-from .scalars import Scalars
 
 THREADS = 64  # in a block, which holds its registers until its slowest call has ended
 # A sweep of about so many steps has more numbers alive than a thread has registers. One that seldom
 # runs loses little by being a function, and is one at half that length.
 LONGEST_BLOCK = 3000
-MOST_FRAME = 2**14  # bytes. The driver sets as much aside for every thread that the GPU can hold
 
 
 def thread_kernel(schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]) -> Kernel:
-    module = _Memory(schedule, arguments)
-    if module.slots.size > 4 * MOST_FRAME:
-        raise TooLarge("the arrays are too large for one thread")
+    module = ThreadMemory(schedule, arguments)
     listing = _Listing(module)
 
     def crossing(ports: Sequence[Port], are_arguments: bool) -> list[str]:
@@ -63,59 +57,10 @@ def thread_kernel(schedule: Schedule, arguments: Sequence[Port], results: Sequen
     return Kernel("\n".join(lines), frozenset(module.from_libm), nothing, THREADS, THREADS, 0)
 
 
-class _Memory(Module):
-    """Where a node lies is known only once every function has been listed."""
-
-    def __init__(self, schedule: Schedule, arguments: Sequence[Port]) -> None:
-        super().__init__(schedule, arguments, 1, 1, Scalars, truth_bytes=4)
-        self.function = "solve"
-        """The one that is being listed."""
-        self._used: dict[str, dict[Node, None]] = defaultdict(dict)
-        self._users: dict[Node, set[str]] = defaultdict(set)
-        self._in_frame: dict[int, int] = {}
-
-    def base(self, node: Node) -> str:
-        node = self.home(node.operands[0] if node.operation == "view" else node)
-        self._used[self.function][node] = None
-        self._users[node].add(self.function)
-        return f"%base{node.rank}"
-
-    def share(self, node: Node) -> None:
-        """Put it in the frame, where an index that is not known can reach it."""
-        self._users[self.home(node)].update(("solve", "a routine"))
-
-    def lay_out(self) -> int:
-        """Give the frame only those slots that it needs. Returns its size."""
-        end = 0
-        for node, users in self._users.items():
-            if len(users) > 1 and (offset := self.slots.offsets[node]) not in self._in_frame:
-                size = self.slots.bytes_in(node)
-                self._in_frame[offset] = end = end + -end % min(size, 8)
-                end += size
-        if end > MOST_FRAME:
-            raise TooLarge("the arrays are too large for one thread")
-        return end
-
-    def in_frame(self, node: Node) -> int:
-        return self._in_frame[self.slots.offsets[self.home(node)]]
-
-    def pointers(self, function: str) -> list[str]:
-        """The lines that define that function's bases."""
-        lines = []
-        for node in self._used[function]:
-            start, shift = f"%own{node.rank}", -self.slots.offsets[node]
-            if len(self._users[node]) > 1:
-                start, shift = "%m", shift + self.in_frame(node)
-            else:
-                lines.append(f"{start} = alloca [{self.slots.bytes_in(node)} x i8], align 8")
-            lines.append(f"%base{node.rank} = getelementptr i8, ptr {start}, i64 {shift}")
-        return lines
-
-
 class _Listing(Listing):
-    module: _Memory
+    module: ThreadMemory
 
-    def __init__(self, module: _Memory) -> None:
+    def __init__(self, module: ThreadMemory) -> None:
         super().__init__(module)
         self._depth = 0
         self._bodies: dict[str, list[str]] = {}
