@@ -65,9 +65,12 @@ def in_a_process(name: str, side: str, dtype: str, shrink: int) -> Measured:
 
 
 def error(name: str, answers: np.ndarray, expected: np.ndarray) -> float:
-    if WORKLOADS[name].has_many_minima:
-        answers, expected = np.median(answers), np.median(expected)
-    return np.max(np.abs(answers - expected)) / np.max(np.abs(expected))
+    """Among many minima, it is the gap between the two medians' ranges of four standard errors."""
+    if not WORKLOADS[name].has_many_minima:
+        return np.max(np.abs(answers - expected)) / np.max(np.abs(expected))
+    ranks = np.clip(0.5 + np.array([-2, 2]) / answers.size**0.5, 0, 1)
+    (low, high), (other_low, other_high) = (np.quantile(a, ranks) for a in (answers, expected))
+    return max(0, low - other_high, other_low - high) / abs(np.median(expected))
 
 
 def compare(name: str, dtype: str, shrink: int) -> bool:
