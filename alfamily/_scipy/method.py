@@ -1,6 +1,7 @@
 """The function that `scipy.optimize.minimize` calls."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -43,7 +44,7 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable | None = None,
     tol: float | None = None,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     disp: bool = False,
     method: Any = None,
     **options: Any,
@@ -74,7 +75,10 @@ def scipy_method(
         )
     x0 = np.atleast_1d(np.asarray(x0, float))
     lower, upper = read_bounds(bounds, x0.size)
-    adapter, max_steps = Adapter(x0, lower, upper), 1000 if maxiter is None else int(maxiter)
+    adapter, max_steps = (
+        Adapter(x0, lower, upper),
+        1000 if maxiter is None else int(min(maxiter, sys.maxsize)),
+    )
     with jax.enable_x64(True):
         value, gradient = _Counted(fun, args), _Counted(jac, args) if callable(jac) else None
         objective = adapter.wrap(value, gradient, _hessian(hess, hessp, args))
@@ -121,9 +125,13 @@ class _Counted:
 
 
 def _hessian(hess: Any, hessp: Any, args: tuple) -> Callable | None:
+    def whole(x: np.ndarray) -> Any:
+        """`hess` may return a `LinearOperator` or, for one variable, a number."""
+        matrix = hess(x, *args)
+        return matrix @ np.eye(x.size) if np.ndim(matrix) == 2 else matrix
+
     if callable(hess):
-        matrix: Callable = hess
-        return lambda x: matrix(x, *args) @ np.eye(x.size)  # it may return a `LinearOperator`
+        return whole
     if callable(hessp):
         return lambda x: [hessp(x.copy(), direction, *args) for direction in np.eye(x.size)]
     return None

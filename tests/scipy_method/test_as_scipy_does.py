@@ -78,3 +78,12 @@ def test_the_inequalities_of_a_mixed_constraint_come_last_as_in_slsqp():
     rows = [mixed, LinearConstraint([[0, 0, 1]], 3)]
     found = minimize(lambda x: x @ x, np.full(3, 5.0), constraints=rows, method=al.scipy_method)
     assert_allclose(found.multipliers, [2, 6, 4], atol=1e-6)
+
+
+def test_constraints_in_an_array_a_scalar_hessian_and_no_limit_on_iterations():
+    limits = np.append(*({"type": "ineq", "fun": lambda x, k=k: -x[k]} for k in (0, 1)))
+    assert_allclose(
+        solve(lambda x: np.sum((x - 1) ** 2), [-1.0, -2], constraints=limits).x, 0, atol=1e-8
+    )
+    given = dict(jac=lambda x: 2 * (x - 1), hess=lambda _: 2.0, options={"maxiter": np.inf})
+    assert_allclose(solve(lambda x: (x[0] - 1) ** 2, [0.0], **given).x, 1)
