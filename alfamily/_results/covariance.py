@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiler.jaxpr.precision import full_precision
 from .._linalg.choice import PREFERRED_DENSE_ENTRIES
 from .._problem.layout import is_traced
 from .information import Information
@@ -36,6 +37,7 @@ def covariance(kept: Information | None, success: Array, size: int) -> Any:
     return jax.device_put(found)
 
 
+@full_precision()
 def _inverse(xp: Any, kept: Information, success: Any) -> Any:
     """Every array may have leading axes. All matrices are square, with zeros for what is held."""
     n, dtype = kept.lengths.shape[-1], kept.lengths.dtype

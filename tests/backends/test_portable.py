@@ -175,3 +175,9 @@ def test_the_factorisation_is_in_float64_where_the_problem_is_not(has_a_long_row
         factors = re.findall(r"(?:cholesky|potrf|syevd).*x(f\d\d)>", for_cuda(solve, states))
         assert_allclose(solve(states), np.sum(states @ cost * states, axis=1), rtol=3e-3)
     assert set(factors) == {"f64"}
+
+
+def test_a_fits_covariance():
+    design = np.vander(np.linspace(0, 1, 9, dtype="f"), 3)
+    fit = lambda seen: al.minimize(al.LeastSquares(lambda p: design @ p - seen), jnp.zeros(3))
+    assert_exact_on_a_gpu_alone(lambda seen: fit(seen).covariance(), design[:, 0])
