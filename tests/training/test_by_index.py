@@ -62,6 +62,13 @@ def test_an_optimiser_of_the_multipliers(dual, expected):
     assert_allclose(found.eq, expected)
 
 
+def test_multi_steps_for_the_multipliers():
+    dual = optax.MultiSteps(optax.sgd(1.0), 2)
+    optimizer = al.training.constrained(optax.sgd(1.0), eq=jnp.zeros(()), multiplier_rate=dual)
+    assert after(optimizer, {"eq": 1.0}).eq == 0
+    assert_allclose(after(optimizer, {"eq": 1.0}, {"eq": 3.0}).eq, 2)
+
+
 def stepper(optimizer, targets):
     """The nearest point to the targets that is nowhere above zero."""
 
