@@ -8,7 +8,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from tests.problems import METHODS, WAYS, name_of, solve_from
+from tests.problems import METHODS, WAYS, compilations, name_of, solve_from
 
 
 def root_by_a_loop(a):
@@ -149,3 +149,36 @@ def test_a_function_with_no_derivative_is_named(name):
 def test_exact_second_derivatives_are_refused_where_there_are_none():
     with pytest.raises(ValueError, match='hessian="auto" or "bfgs"'):
         al.minimize(problem(root_on_the_host)[0], jnp.ones(2), hessian="exact")
+
+
+def with_a_root(tangent_solve):
+    """With y³ + y = x, the least of (y - 2)² + x / 10 is at 3y² + 20y = 39."""
+
+    def newton(g, y):
+        return jax.lax.fori_loop(0, 20, lambda _, y: y - g(y) / jax.grad(g)(y), y)
+
+    def f(x):
+        root = jax.lax.custom_root(lambda y: y**3 + y - x, jnp.ones_like(x), newton, tangent_solve)
+        return (root - 2) ** 2 + x / 10
+
+    return f
+
+
+def test_a_custom_root_is_known_by_its_derivative(dtype):
+    al.minimize(with_a_root(lambda g, y: y), dtype.type(1))
+    right = lambda: al.minimize(with_a_root(lambda g, y: y / g(jnp.ones_like(y))), dtype.type(1))
+    found, y = right(), (868**0.5 - 20) / 6
+    assert found.success and abs(found.x - (y**3 + y)) < 100 * found.tol
+    with compilations() as compiled:
+        right()
+    assert not compiled
+
+
+def test_a_linear_solve_with_no_transpose_has_forward_mode(dtype):
+    matrix = np.array([[2, 1], [0, 3]], dtype)
+
+    def f(x):
+        solve = lambda _, b: np.linalg.inv(matrix) @ b
+        return jnp.sum((jax.lax.custom_linear_solve(lambda v: matrix @ v, x, solve) - 1) ** 2)
+
+    assert_allclose(al.minimize(f, np.zeros(2, dtype)).x, [3, 3], atol=1e-3)

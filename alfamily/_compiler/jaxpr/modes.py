@@ -18,7 +18,7 @@ from .walk import aval, every_equation
 _PLAIN = frozenset(
     """abs acos acosh add add_any asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
     cbrt ceil cholesky clamp closed_call complex concatenate cond conj conv_general_dilated
-    convert_element_type copy cos cosh cumprod cumsum custom_linear_solve digamma div dot_general
+    convert_element_type copy cos cosh cumprod cumsum digamma div dot_general
     dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2 expm1 fft floor gather imag
     integer_pow iota jit lgamma log log1p log2 logistic lu max min mul neg one_minus_square pad
     polynomial pow real reduce_max reduce_min reduce_prod reduce_sum rem reshape rev round rsqrt
@@ -32,6 +32,8 @@ def is_plain(jaxpr: Any) -> bool:
 
     def is_known(equation: JaxprEqn) -> bool:
         name = equation.primitive.name
+        if name == "custom_linear_solve":
+            return equation.params["jaxprs"].transpose_solve is not None
         is_exact = not any(is_inexact(aval(v)) for v in equation.outvars)
         return name in _PLAIN or is_exact or (name == "custom_jvp_call" and is_jaxs_own(equation))
 

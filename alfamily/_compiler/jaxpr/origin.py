@@ -10,6 +10,7 @@ from jax.extend.core import JaxprEqn
 from .walk import callee, every_equation
 
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+HIGH_LEVEL = "call_hi_primitive"
 _JAX = Path(jax.__file__).parent
 
 
@@ -21,6 +22,8 @@ def is_jaxs_own(call: JaxprEqn) -> bool:
         return False
     if call.primitive.name not in CUSTOM_RULES:
         return True
+    if source.func_name == "_custom_root":  # before JAX 0.11. Its rule calls the user's functions
+        return False
     # A user may put a rule on a function of JAX's that has none, or around one that has.
     path = Path(source.func_filename).relative_to(_JAX.parent).with_suffix("")
     original = getattr(sys.modules.get(".".join(path.parts)), source.func_name, None)
@@ -32,6 +35,8 @@ def is_jaxs_own(call: JaxprEqn) -> bool:
 
 
 def is_users_rule(equation: JaxprEqn) -> bool:
+    if equation.primitive.name == HIGH_LEVEL:  # such as `custom_root`, which holds functions
+        return any(map(callable, equation.params["_prim"].params.values()))
     return equation.primitive.name in CUSTOM_RULES and not is_jaxs_own(equation)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from .callbacks import Callback
-from .origin import CUSTOM_RULES, has_users_rule, is_jaxs_own
+from .origin import CUSTOM_RULES, HIGH_LEVEL, has_users_rule, is_jaxs_own, is_users_rule
 from .walk import aval, bind, callee, once_for_each, walk
 
 RULE_ORDER = 2  # how many derivatives of a custom rule are compared
@@ -90,6 +90,10 @@ class _Reader:
             source = called.jaxpr.debug_info.func_src_info
             return self.value(called), source if is_jaxs_own(equation) else self.rule(equation)
         given = equation.params
+        if name == HIGH_LEVEL and is_users_rule(equation):
+            own = given["_prim"]
+            settings = [value for value in own.params.values() if not callable(value)]
+            return type(own), self.value(settings), self.rule(equation)
         if name == "jit":
             given = given | {"jaxpr": _of_jitted(called) or ByIdentity(called)}
         return tuple((key, self.value(value)) for key, value in given.items())
