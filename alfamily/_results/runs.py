@@ -16,6 +16,7 @@ from .search import Search
 from .solution import Solution
 
 _SHOWN_MINIMA = 5
+ROUNDING = 16  # units in the last place, by which two solves may miss one minimum
 
 
 class Minimum(NamedTuple):
@@ -83,7 +84,8 @@ class MultistartResult(eqx.Module):
             by: `"x"` tells minima apart by their points. `"fun"` does so by their values, which
                 merges the copies that a symmetry makes.
             tol: The relative difference up to which two count as the same. The default follows
-                the solves' tolerance: 1e-3 for points and 1e-6 for values at 1e-8.
+                the solves' tolerance: 1e-3 for points and 1e-6 for values at 1e-8. Where
+                the starts lie far from zero, points are compared with the width of their region.
         """
         return [Minimum(self.solutions[group[0]], group) for group in self._groups(by, tol)]
 
@@ -102,12 +104,16 @@ class MultistartResult(eqx.Module):
             return []
         if by == "fun":
             points, sizes = fun[order, None], np.abs(fun[order]).max(keepdims=True)
-        else:
-            points = flatten_rows(found.x, len(fun), fun.dtype)[order]
-            sizes = np.maximum(
-                np.nanmedian(np.abs(self.starts), axis=0), np.abs(points).max(axis=0)
-            )
-        return [order[members] for members in _cluster(points, np.minimum(sizes, 1), tol)]
+            return [order[own] for own in _cluster(points, np.minimum(sizes, 1), tol)]
+        points, starts = flatten_rows(found.x, len(fun), fun.dtype)[order], np.asarray(self.starts)
+        sizes = np.maximum(np.nanmedian(np.abs(starts), axis=0), np.abs(points).max(axis=0))
+        # Far from zero, the region that was searched sets the scale, as far as rounding allows.
+        region = np.vstack([starts[order], points])
+        low, high = region.min(axis=0), region.max(axis=0)
+        origin = np.clip(0, low, high)
+        width = np.maximum(high - low, np.abs(origin) * ROUNDING * np.finfo(fun.dtype).eps / tol)
+        sizes = np.maximum(np.minimum(sizes, 1), np.minimum(width, np.abs(origin)))
+        return [order[own] for own in _cluster(points - origin, sizes, tol)]
 
     def __repr__(self) -> str:
         status = self.solutions.status

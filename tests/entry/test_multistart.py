@@ -107,3 +107,13 @@ def test_other_methods_run_in_lanes_on_a_pytree(method):
     )
     assert runs.solutions.success.all()
     assert_allclose([runs.best.x["a"], runs.best.x["b"]], [-jnp.sqrt(1.75), -0.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("centre", [0, 100, -3000])
+def test_distinct_minima_far_from_the_origin(centre, dtype):
+    def f(x):
+        return jnp.sum(((x - centre) ** 2 - 1) ** 2)
+
+    runs = al.multistart(f, 64, bounds=(np.full(2, centre - 2, dtype), centre + 2))
+    corners = sorted(np.round(np.asarray(each.x) - centre).tolist() for each in runs.distinct())
+    assert corners == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
