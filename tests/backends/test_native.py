@@ -156,3 +156,15 @@ def test_a_long_solve_is_handed_over_to_native_code(monkeypatch):
     handed_over = al.minimize(f, HS71_START, **HS71)
     assert handed_over.stats.compile == "all" and handed_over.stats.steps == alone.stats.steps
     assert_allclose(handed_over.x, HS71_X, atol=1e-6)
+
+
+def test_a_zero_has_its_sign_on_the_cut_of_arctan2(dtype):
+    @jax.jit
+    def bearings(place):
+        back = jnp.zeros_like(place) - place
+        return jnp.arctan2(0 - place[1], 0 - place[0]), jnp.arctan2(back[1], back[0])
+
+    f = lambda x, place: jnp.sum((x - jnp.stack(bearings(place))) ** 2)
+    found = al.minimize(f, np.zeros(2, dtype), args=(np.array([1, 0], dtype),), compile="all")
+    assert found.stats.backend == "native"
+    assert_allclose(found.x, np.pi, atol=1e-3)

@@ -44,6 +44,8 @@ class Operations(Core, ABC):
         self.arrays, self.buffers, self.graph = arrays, arrays.buffers, arrays.graph
         self.lanes = self.repeats = lanes
         """How often each operation is done: in each lane, at each pass of the scans around it."""
+        self.is_foreign = False
+        """If so, a zero that the program itself adds or subtracts is kept, for the result's sign."""
 
     def read(self, given: Any, variable: Any) -> Array:
         if isinstance(given, Array):
@@ -71,7 +73,13 @@ class Operations(Core, ABC):
         if dtype is not None:
             cast = functools.partial(getattr(self.graph, operation), dtype=dtype)
             return self.arrays.each(cast, dtype, *operands)
-        found = self.arrays.each(self._on_nodes(operation), result, *operands)
+        on_nodes, is_written = (
+            self._on_nodes(operation),
+            any(a.numbers is not None for a in operands),
+        )
+        if self.is_foreign and is_written and operation in ("add", "sub"):
+            on_nodes = functools.partial(self.graph.apply, operation)  # 0 - 0 is not the -0 of -(0)
+        found = self.arrays.each(on_nodes, result, *operands)
         are_unknown = all(a.shape and a.numbers is None for a in operands)
         if operation == "mul" and result.kind == "f" and are_unknown:
             found.factors["add"] = operands

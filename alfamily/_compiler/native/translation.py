@@ -55,9 +55,10 @@ class Translation(Operations):
 
     def _foreign(self, program: Any, inputs: list[Array]) -> list[Array]:
         """Its results come back whole, so that their parts do not multiply the caller's code."""
-        graph, before = self.graph, self.graph.drops_zeros
+        graph, before = self.graph, (self.graph.drops_zeros, self.is_foreign)
         graph.drops_zeros &= self._drops_foreign_zeros
-        found, graph.drops_zeros = self.run(program, inputs), before
+        self.is_foreign = True
+        found, (graph.drops_zeros, self.is_foreign) = self.run(program, inputs), before
         return [
             a if a.numbers is not None or a.has_strewn_zeros else self.arrays.plain(a)
             for a in found
