@@ -33,7 +33,7 @@ class Placement(NamedTuple):
 
     def run(self, function: Callable[..., Result], *given: Any) -> Result:
         """Call it with `device` as JAX's default, and give its results on the caller's."""
-        if not self.reason and devices.default_platform() == "cpu":
+        if self.device == self.home == devices.default_device():
             return function(*given)
         if self.device == self.home:
             with jax.default_device(self.device):
@@ -52,9 +52,9 @@ def placement(
     algorithm: Algorithm, arrays: list, compile: str, clock: Clock, solves: int
 ) -> Placement:
     """`arrays` are those of the inputs that may be on a device."""
-    committed = [a for a in arrays if getattr(a, "committed", False)]
-    home = next(iter(committed[0].devices())) if committed else devices.default_device()
-    staying = Placement(home, bool(committed), home, "")
+    committed = devices.committed_device(arrays)
+    home = committed or devices.default_device()
+    staying = Placement(home, committed is not None, home, "")
     if devices.platform_of(home) == "cpu":
         return staying
     cpu = devices.find("cpu")

@@ -41,6 +41,12 @@ def find(platform: Platform) -> Device | None:
         return None
 
 
+def committed_device(arrays: list) -> Device | None:
+    """That of the first array that is committed to just one."""
+    placed = (a for a in arrays if isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer))
+    return next((a.device for a in placed if a.committed and len(a.devices()) == 1), None)
+
+
 def is_on_an_accelerator(tree: Any) -> bool:
     """Whether any of its arrays is, on just one. A traced one is nowhere yet."""
     arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array))

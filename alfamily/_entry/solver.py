@@ -1,6 +1,7 @@
 """A problem that is traced once, and solved again and again."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._backends.algorithm import Algorithm, Inputs
 from .._backends.clock import Clock
 from .._backends.packing import Packed
 from .._backends.slices import Slice, phase_of
+from .._compiler.devices import committed_device
 from .._methods.interface import Method
 from .._problem.layout import is_outermost, namespace
 from .._problem.least_squares import LeastSquares
@@ -90,6 +92,7 @@ class Solver:
         self._has_x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
         self._arguments = Arguments(f, x0, ineq, eq, bounds, semi_infinite, args, self._is_kept)
         self._functions = self._arguments.functions
+        self._device = committed_device(jax.tree.leaves(x0))  # which the flat start has forgotten
         is_for_xla = dispatch.is_for_xla(self._functions, compile)
         self._configuration = Configuration(
             self._functions,
@@ -122,7 +125,9 @@ class Solver:
             warm_start: An earlier solution, whose point replaces that of `x0`.
         """
         given = self._read(x0, bounds, args, warm_start)
-        return completed(self._solve(given), self._functions, given.constants)
+        device = self._device if x0 is None else committed_device(jax.tree.leaves(x0))
+        with nullcontext() if device is None else jax.default_device(device):
+            return completed(self._solve(given), self._functions, given.constants)
 
     def init(
         self,

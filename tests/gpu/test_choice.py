@@ -29,11 +29,17 @@ def test_little_work_runs_on_the_cpu_and_returns_on_the_gpu(machine):
     assert not machine.launches
 
 
-def test_data_that_are_committed_to_a_device_decide(stand_in):
-    for device in (stand_in.cpu, stand_in.gpus[1]):
-        found = al.minimize(bowl, np.zeros(2), args=(jax.device_put(np.ones(2), device),))
-        assert found.x.devices() == {device}
-        assert_allclose(found.x, 1)
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_data_that_are_committed_to_a_device_decide(platform):
+    with with_gpus(platform) as machine:
+        for device in (machine.cpu, machine.gpus[1]):
+            placed = jax.device_put(np.ones(2), device)
+            for found in (
+                al.minimize(bowl, np.zeros(2), args=(placed,)),
+                al.minimize(bowl, 0 * placed),
+            ):
+                assert found.x.devices() == {device}
+                assert_allclose(found.x, 1)
 
 
 def test_jaxs_default_device_is_followed(machine):
