@@ -45,7 +45,7 @@ class Operations(Core, ABC):
         self.lanes = self.repeats = lanes
         """How often each operation is done: in each lane, at each pass of the scans around it."""
         self.is_foreign = False
-        """If so, a zero that the program itself adds or subtracts is kept, for the result's sign."""
+        """If so, a zero that the program adds or subtracts is kept, for the result's sign."""
 
     def read(self, given: Any, variable: Any) -> Array:
         if isinstance(given, Array):
