@@ -14,10 +14,9 @@ from .._entry.minimize import minimize
 from .._results.solution import Solution
 from .._solve.history import History
 from .constraints import Limited, as_slsqp_does, read_bounds, read_constraints
-from .functions import Adapter, unless_negligible
+from .functions import Adapter, Function, unless_negligible
 from .landing import End, land
 
-TOL_WITH_DIFFERENCES = 1e-6  # a gradient by differences has about ten digits at best
 STOPPED_BY_CALLBACK = 99  # SciPy's status for it
 # These tune SciPy's own algorithms, and mean nothing here.
 IGNORED_OPTIONS = {
@@ -53,7 +52,7 @@ def scipy_method(
 
     A function that returns JAX arrays gets exact derivatives. Any other is called with NumPy
     arrays, and differentiated by its `jac` or by finite differences. `options` takes `maxiter`,
-    `disp`, and `method` for one of this library's methods.
+    `disp`, and `method` for one of this library's methods. `fun` is what the function gives at x.
 
     Returns:
         An `OptimizeResult`. `status` is a `Status`. `v` has the multipliers in the form that
@@ -79,11 +78,10 @@ def scipy_method(
         Adapter(x0, lower, upper),
         1000 if maxiter is None else int(min(maxiter, sys.maxsize)),
     )
-    with jax.enable_x64(True):
-        value, gradient = _Counted(fun, args), _Counted(jac, args) if callable(jac) else None
-        objective = adapter.wrap(value, gradient, _hessian(hess, hessp, args))
-        limited = read_constraints(constraints, adapter)
-        watcher = _Watcher(callback)
+    value, gradient = _Counted(fun, args), _Counted(jac, args) if callable(jac) else None
+    watcher = _Watcher(callback)
+
+    def solve(objective: Function, limited: list[Limited]) -> OptimizeResult:
         solution = minimize(
             objective.in_jax if objective.is_traced else unless_negligible(objective.in_jax),
             x0,
@@ -91,7 +89,7 @@ def scipy_method(
             eq=lambda x: [c.eq(x) for c in limited],
             bounds=None if bounds is None else (lower, upper),
             method=method,
-            tol=TOL_WITH_DIFFERENCES if tol is None and adapter.uses_differences else tol,
+            tol=adapter.tol if tol is None else tol,
             max_steps=max_steps,
             verbose=False if callback is None else watcher,
             compile="functions",
@@ -104,6 +102,16 @@ def scipy_method(
                 watcher.show(steps, end.x, end.fun, end.violation)
         result = _result(solution, end, limited, has_bounds=bounds is not None)
         result.update(nit=steps, jac=np.array(objective.jacobian(end.x))[0])
+        return result
+
+    with jax.enable_x64(True):
+        while True:  # each further round has a function without one of its stand-ins
+            objective = adapter.wrap(value, gradient, _hessian(hess, hessp, args))
+            result = solve(objective, read_constraints(constraints, adapter))
+            if watcher.has_stopped or adapter.confirms(result.x):
+                break
+            watcher.last_step = 0
+    result.update(fun=np.asarray(value(result.x.copy()), float).item())
     if not objective.is_traced:
         result.update(nfev=value.calls, njev=gradient.calls if gradient else result.njev)
     if watcher.has_stopped:
