@@ -33,7 +33,7 @@ class Placement(NamedTuple):
 
     def run(self, function: Callable[..., Result], *given: Any) -> Result:
         """Call it with `device` as JAX's default, and give its results on the caller's."""
-        if self.device == self.home == devices.default_device():
+        if self.device == self.home == devices.default_device():  # the usual case, kept quick
             return function(*given)
         if self.device == self.home:
             with jax.default_device(self.device):

@@ -77,10 +77,8 @@ def _number(limit: Any, otherwise: float) -> float:
 def read_constraints(constraints: Any, adapter: Adapter) -> list[Limited]:
     if isinstance(constraints, dict | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
-    return [
-        _read_one(constraint, adapter)
-        for constraint in (() if constraints is None else constraints)
-    ]
+    listed = () if constraints is None else constraints
+    return [_read_one(constraint, adapter) for constraint in listed]
 
 
 def _read_one(constraint: Any, adapter: Adapter) -> Limited:

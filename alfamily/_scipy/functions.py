@@ -67,10 +67,8 @@ class Adapter:
         jac, real = jac if callable(jac) else None, self._as_scipy_calls
         returned = real(function)(self.x0.copy())
         is_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(returned))
-        size, direction = (
-            np.size(_flat(returned)),
-            np.random.default_rng(0).normal(size=self.x0.size),
-        )
+        size = _flat(returned).size
+        direction = np.random.default_rng(0).normal(size=self.x0.size)
 
         def values(x: np.ndarray) -> np.ndarray:
             return _flat(function(x.copy()))
@@ -88,9 +86,8 @@ class Adapter:
             return holds
 
         traced = marked(FOREIGN, lambda x: jnp.ravel(jnp.asarray(function(x), float)))
-        may_trace = (is_jax or self.x0.size > MOST_FOR_DIFFERENCES) and _has_hessian(
-            traced, self.x0
-        )
+        may_trace = is_jax or self.x0.size > MOST_FOR_DIFFERENCES
+        may_trace = may_trace and _has_hessian(traced, self.x0)
         if may_trace and may_stand_in(traced, lambda x: jax.jvp(traced, (x,), (direction,))[1]):
             hessian = jax.jit(jax.hessian(lambda x, weights: weights @ traced(x)))
             return Function(size, traced, traced, jax.jit(jax.jacrev(traced)), hessian, True)
@@ -104,10 +101,8 @@ class Adapter:
                 "for finite differences. Give its jac, or call "
                 'jax.config.update("jax_enable_x64", True).'
             )
-        self.tol, jac = (
-            TOL_IN_FLOAT32,
-            jac or jax.jit(jax.jacrev(lambda x: jnp.asarray(function(x)))),
-        )
+        self.tol = TOL_IN_FLOAT32
+        jac = jac or jax.jit(jax.jacrev(lambda x: jnp.asarray(function(x))))
         return self._on_host(real(function), real(jac), hess and real(hess), size)
 
     def _on_host(

@@ -100,7 +100,7 @@ def constrained(
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(examples))
     n_ineq, count = constraints.ineq.size, sum(constraints.sizes)
     primal = optax.with_extra_args_support(optimizer)
-    has_own_optimizer = hasattr(multiplier_rate, "update")  # as `optax.MultiSteps` has too
+    has_own_optimizer = hasattr(multiplier_rate, "init")  # as `optax.MultiSteps` has too
     rate: Any = multiplier_rate
     dual = rate if has_own_optimizer else optax.sgd(rate)
     needs_every_row = has_own_optimizer and not takes_any_rows(dual, dtype)

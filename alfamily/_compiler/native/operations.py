@@ -73,11 +73,9 @@ class Operations(Core, ABC):
         if dtype is not None:
             cast = functools.partial(getattr(self.graph, operation), dtype=dtype)
             return self.arrays.each(cast, dtype, *operands)
-        on_nodes, is_written = (
-            self._on_nodes(operation),
-            any(a.numbers is not None for a in operands),
-        )
-        if self.is_foreign and is_written and operation in ("add", "sub"):
+        on_nodes = self._on_nodes(operation)
+        has_numbers = any(a.numbers is not None for a in operands)
+        if self.is_foreign and has_numbers and operation in ("add", "sub"):
             on_nodes = functools.partial(self.graph.apply, operation)  # 0 - 0 is not the -0 of -(0)
         found = self.arrays.each(on_nodes, result, *operands)
         are_unknown = all(a.shape and a.numbers is None for a in operands)
