@@ -5,6 +5,7 @@ import re
 import signal
 import time
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +64,7 @@ def test_the_bar_moves_within_a_launchs_batch_and_max_seconds_is_kept(machine, c
 
 
 @pytest.mark.slow
-def test_ctrl_c_stops_the_launches(stand_in, monkeypatch):
+def test_ctrl_c_stops_the_launches(stand_in, monkeypatch, request):
     monkeypatch.setattr(slices, "SECONDS_PER_SLICE", 0)
     al.multistart(valley, STARTS, compile="all")
     slices_taken = []
@@ -76,6 +77,9 @@ def test_ctrl_c_stops_the_launches(stand_in, monkeypatch):
         return real(*given)
 
     monkeypatch.setattr(slices, "_without_checks", interrupted)
+    # A process in the background starts with this signal ignored.
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, signal.getsignal(signal.SIGINT)))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         al.multistart(valley, STARTS, compile="all")
     time.sleep(2)
