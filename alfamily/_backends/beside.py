@@ -13,7 +13,7 @@ import jax
 
 from .._compiler.core.interface import Unsuited
 from .._compiler.jaxpr.precision import full_precision
-from .._compiler.target import Target, for_target, is_on_a_mesh
+from .._compiler.target import Target, for_target, has_typed_axes
 from .._linalg.interface import Algebra
 from .._solve.context import derivatives
 from . import native
@@ -38,7 +38,7 @@ def beside_the_solve(algorithm: Algorithm, inputs: Inputs, may_be_native: bool) 
         return made(*given)
 
     def run(function: Callable, like: Any, *given: Any) -> Any:
-        can_wait = algorithm.functions.can_be_batched and not is_on_a_mesh(given)
+        can_wait = algorithm.functions.can_be_batched and not has_typed_axes(given)
 
         @full_precision()
         def on(target: Target, *given: Any) -> Any:

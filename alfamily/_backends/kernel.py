@@ -11,7 +11,7 @@ from jax import Array
 
 from .._compiler.core.interface import Unsuited
 from .._compiler.native.function import Form
-from .._compiler.target import Target, for_target, is_on_a_mesh
+from .._compiler.target import Target, for_target, has_typed_axes
 from .._solve.loops import flat_loop
 from . import native, options
 from .algorithm import Algorithm, Backend, Inputs
@@ -88,7 +88,7 @@ def run_traced(
         given = jax.lax.stop_gradient((inputs, packing.blank() if state is None else state))
         if asked.iterations == 0:
             return None, packing.pack(algorithm.init(given[0]))
-        can_wait = not (algorithm.has_effects or is_on_a_mesh(given))
+        can_wait = not (algorithm.has_effects or has_typed_axes(given))
         packed, backend = for_target(run, (given[1], jnp.int32(0)), *given, can_wait=can_wait)
         if not asked.gives_solution:
             return None, packed

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiler.jaxpr.precision import full_precision
 from .._problem.arrays import select
 from .._solve.attempt import Ending, Phase
 from .._solve.loops import Quota
@@ -44,6 +45,7 @@ Advance = Callable[[Inputs, Packed, Any], tuple[Packed, Array]]
 """It also gives its progress: `[iterations taken, whether nothing is left to do]`."""
 
 
+@full_precision()
 def take_slice(
     algorithm: Algorithm, loop: Callable, inputs: Inputs, packed: Packed, given: Array
 ) -> tuple[Packed, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._compiler import devices
-from .._compiler.target import Target, for_target, is_on_a_mesh
+from .._compiler.target import Target, for_target, has_typed_axes
 from .._problem.loops import replicated
 from . import options, sizes
 from .algorithm import Algorithm, Inputs
@@ -81,7 +81,7 @@ def _to_the_end(
         batch = Batch(shared, chunk[0])
         blank = algorithm.packing(batch.example()).blank(batch.size, xp=jnp)
         given = (batch, chunk[1][0], blank)
-        can_wait = not algorithm.has_effects and (mesh is not None or not is_on_a_mesh(given))
+        can_wait = not algorithm.has_effects and (mesh is not None or not has_typed_axes(given))
         states, backend = for_target(run, (blank, jnp.int32(0)), *given, can_wait=can_wait)
         beside = beside_the_solve(algorithm, batch.example(), may_be_native)
         return solutions(algorithm, batch.shared, batch.own, states, backend, beside)

@@ -39,8 +39,8 @@ class Target(NamedTuple):
 def for_target(function: Callable, shapes: Any, *arguments: Any, can_wait: bool) -> Any:
     """`function(target, *arguments)`, whose results have `shapes`, and no derivative.
 
-    A function cannot wait if it has effects, such as a print, or if its results may be spread over
-    a mesh: JAX must know of both as it traces. It then gets JAX's default target.
+    A function cannot wait if it has effects, such as a print, or if its results' types may have
+    a mesh's axes: JAX must know of both as it traces. It then gets JAX's default target.
     """
     leaves, given = jax.tree.flatten(jax.lax.stop_gradient(arguments))
     if not can_wait:
@@ -54,8 +54,17 @@ def for_target(function: Callable, shapes: Any, *arguments: Any, can_wait: bool)
 
 
 def is_on_a_mesh(traced: Any) -> bool:
-    meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(traced)]
-    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
+    return not all(mesh.empty for mesh in _meshes(traced))
+
+
+def has_typed_axes(traced: Any) -> bool:
+    """Whether arrays have a mesh's axes in their types. Along automatic ones XLA places them."""
+    return any(mesh.explicit_axes or mesh.manual_axes for mesh in _meshes(traced))
+
+
+def _meshes(traced: Any) -> list:
+    own = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(traced))
+    return [jax.sharding.get_abstract_mesh(), *own]
 
 
 def _mapped(arrays: Sequence[Array], axes: Sequence, function: Callable, results: tuple) -> tuple:

@@ -1,12 +1,18 @@
 """The four arguments that may change from solve to solve: x0, bounds, args and warm_start."""
 
+import inspect
+import numbers
+from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._compiler.jaxpr.signature import ByIdentity, content
 from .._problem.bounds import flat_limits, sides
 from .._problem.layout import as_variables, flatten, is_numbers, namespace
 from .._problem.problem import Point
@@ -109,6 +115,7 @@ class _Leaves:
             jax.ShapeDtypeStruct(np.shape(leaf), _dtype(leaf)) if is_array(leaf) else leaf
             for _, leaf in pairs
         ]
+        self._states = [None if is_array(leaf) else _state(leaf) for _, leaf in pairs]
         self.has_indices = any(
             isinstance(each, jax.ShapeDtypeStruct) and not jnp.issubdtype(each.dtype, np.inexact)
             for each in self._first
@@ -119,13 +126,21 @@ class _Leaves:
         if structure != self._structure:
             raise _mismatch(self._name, structure, self._structure)
         arrays = []
-        for path, leaf, first in zip(self._paths, leaves, self._first, strict=True):
+        for path, leaf, first, state in zip(
+            self._paths, leaves, self._first, self._states, strict=True
+        ):
             if isinstance(first, jax.ShapeDtypeStruct):
                 arrays.append(self._as_first(path, leaf, first))
             elif leaf is not first and (is_array(leaf) or leaf != first):
                 raise ValueError(
                     f"{self._named(path)} is {leaf!r:.60}, but this Solver was made for "
                     f"{first!r:.60}. Only arrays and floats may change, so make it with an array."
+                )
+            elif _state(leaf) != state:
+                raise ValueError(
+                    f"{self._named(path)}, a {type(leaf).__name__}, has changed since this Solver "
+                    "was made, and the Solver would not see that. Give its arrays in a pytree, "
+                    "such as a dict or a NamedTuple, or register its class with JAX."
                 )
         return data[: self.places.start] + arrays + data[self.places.stop :]
 
@@ -145,6 +160,24 @@ class _Leaves:
 
     def _named(self, path: Any) -> str:
         return "args" + jax.tree_util.keystr(path) if self._name == "args" else "A leaf of x0"
+
+
+def _state(node: Any, outer: tuple[int, ...] = ()) -> Any:
+    """What an object that is no pytree holds, in a form that differs once that has changed."""
+    if isinstance(node, np.ndarray | np.generic) and node.dtype != object:
+        return content(node)
+    if isinstance(node, numbers.Number | str | bytes | None):
+        return repr(node)  # NaN differs from itself
+    if id(node) in outer or isinstance(node, Array | type | ModuleType) or inspect.isroutine(node):
+        return ByIdentity(node)
+    if isinstance(node, Mapping):
+        parts = [*node.keys(), *node.values()]
+    elif isinstance(node, list | tuple | set):
+        parts = list(node)
+    else:
+        names = [*getattr(node, "__dict__", ()), *getattr(node, "__slots__", ())]
+        parts = [getattr(node, name, None) for name in names]
+    return type(node), [_state(part, (*outer, id(node))) for part in parts]
 
 
 def _dtype(leaf: Any) -> Any:

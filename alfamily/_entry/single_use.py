@@ -21,6 +21,7 @@ from .._problem.problem import Point
 from .._results.assembly import completed
 from .._results.solution import Solution
 from .arguments import Given, require_unwrapped
+from .finish import finished, stalled_rows
 from .solver import Solver
 
 
@@ -36,9 +37,14 @@ class SingleUse(Solver):
         self._clock.limit = self._max_seconds
 
     def _solve(self, given: Given) -> Solution:
+        def run(algorithm: Algorithm, inputs: Inputs, compile: str = "auto") -> Solution:
+            return dispatch.run(algorithm, inputs, compile, self._clock)[0]
+
         def solve(algorithm: Algorithm) -> Solution:
             inputs = self._configuration.inputs(algorithm, given)
-            found = dispatch.run(algorithm, inputs, self._compile, self._clock)[0]
+            found = run(algorithm, inputs, self._compile)
+            if stalled_rows(algorithm, found, inputs.tol).size:
+                found = _placed_like(found, finished(algorithm, inputs, found, run))
             return jax.device_put(found) if isinstance(found.status, np.generic) else found
 
         may_repeat = self._configuration.watcher is None
@@ -65,9 +71,17 @@ class SingleUse(Solver):
         def solve(algorithm: Algorithm, rows: Any = None) -> Solution:
             batch = _as_batch(self._configuration.inputs(algorithm, given), own)
             batch = batch if rows is None else batch.part(rows)
-            return dispatch.solve_batch(
+            found = dispatch.solve_batch(
                 algorithm, batch, self._compile, self._clock, mesh, progress
             )
+            if mesh is None and (rows := stalled_rows(algorithm, found, batch.shared.tol)).size:
+                return _with_rows(
+                    found, rows, finished(algorithm, batch.part(rows), found[rows], run)
+                )
+            return found
+
+        def run(algorithm: Algorithm, batch: Batch) -> Solution:
+            return dispatch.solve_batch(algorithm, batch, "auto", self._clock, None, False)
 
         def with_rounding() -> Algorithm:
             return self._configuration.algorithm(given, True, swept)[0]
@@ -102,6 +116,12 @@ def _met_kinks(algorithm: Algorithm, found: Solution) -> np.ndarray:
     rows = np.flatnonzero(np.asarray(found._is_on_kink))
     algorithm.has_met_a_kink |= rows.size > 0
     return rows
+
+
+def _placed_like(old: Solution, new: Solution) -> Solution:
+    return jax.device_put(
+        new, jax.tree.map(lambda a: a.sharding if getattr(a, "committed", False) else None, old)
+    )
 
 
 def _with_rows(whole: Solution, rows: np.ndarray, part: Solution) -> Solution:

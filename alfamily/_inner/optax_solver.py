@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._compiler.jaxpr.marks import FOREIGN, marked
 from .._problem.arrays import all_finite, largest, scalar, select
 from .._problem.box import Box
 from .._problem.counts import Counts
 from .._problem.loops import while_loop
 from .._problem.options import require_count
+from .._problem.tracing.partition import bits_if_key, is_key
 from .interface import InnerResult, InnerSolver, Merit, is_binding, is_stationary, rounding
 
 PATIENCE = 25  # steps with no new best point before the steps are shortened
@@ -55,6 +57,20 @@ class OptaxSolver(InnerSolver):
         import optax  # only here, since importing it takes a while
 
         optimizer = optax.with_extra_args_support(self.optimizer)
+        example = optimizer.init(x)
+
+        def init(x: Array) -> Any:
+            return jax.tree.map(lambda a: bits_if_key(jnp.asarray(a)), optimizer.init(x))
+
+        def update(gradient: Array, state: Any, x: Array, value: Array) -> tuple[Any, Any]:
+            updates, state = optimizer.update(
+                gradient, jax.tree.map(_like, state, example), x,
+                value=value, grad=gradient, value_fn=lambda x: merit(box.clip(x)),
+            )  # fmt: skip
+            return updates, jax.tree.map(bits_if_key, state)
+
+        if any(map(is_key, jax.tree.leaves(example))):  # which only XLA can hold
+            init, update = marked(FOREIGN, init), marked(FOREIGN, update)
 
         def step(now: _Iterate) -> _Iterate:
             value, gradient = jax.value_and_grad(merit)(now.x)
@@ -64,10 +80,7 @@ class OptaxSolver(InnerSolver):
             is_best = all_finite(value, gradient) & ((value < now.best.value - noise) | is_level)
             best = select(is_best, here, now.best)
 
-            updates, state = optimizer.update(
-                gradient, now.optimizer_state, now.x,
-                value=value, grad=gradient, value_fn=lambda x: merit(box.clip(x)),
-            )  # fmt: skip
+            updates, state = update(gradient, now.optimizer_state, now.x, value)
             moved = now.x + now.damping * jnp.asarray(updates, x.dtype)
             idle = jnp.where(is_best, 0, now.idle + 1)
             again = (idle >= PATIENCE) | ~all_finite(moved, value)
@@ -83,10 +96,17 @@ class OptaxSolver(InnerSolver):
                 | (now.damping < SHORTEST),
             )
 
-        fresh = jax.tree.map(jnp.asarray, optimizer.init(x))
+        fresh = init(x)
         unknown, none = scalar(jnp.inf, x), jnp.int32(0)
         first = _Iterate(
             x, fresh, _Best(x, unknown, unknown), scalar(1, x), none, none, jnp.asarray(False)
         )
         last = while_loop(lambda now: ~now.finished & (now.steps < self.max_steps), step, first)
         return InnerResult(last.best.x, last.finished, Counts.of(last.steps, last.steps))
+
+
+def _like(array: Array, example: Any) -> Array:
+    """A random key again, if the array is the bits of one."""
+    if not is_key(example):
+        return array
+    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(example))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._problem.arrays import all_finite, epsilon, finite_or_zero
@@ -95,6 +96,9 @@ class DenseDerivatives(Derivatives):
 
     def hessian_sizes(self, v: Array) -> Array:
         return jnp.max(jnp.abs(self.hessian * v[None]), axis=1)
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        return jnp.abs(self.hessian[np.diag_indices(x.size)])
 
     def with_model(self, model: Any) -> Derivatives:
         return replace(self, hessian=self.hessian + model.matrix)

@@ -38,6 +38,11 @@ class Derivatives(ABC):
     rows: Array
     gradient: Array
 
+    @property
+    def is_factorised(self) -> bool:
+        """If not, each solve with them is iterative."""
+        return True
+
     @abstractmethod
     def has_finite_hessian(self) -> Array:
         """If not, H has zeros in place of what is NaN or infinite, and says nothing of a saddle."""
@@ -69,6 +74,10 @@ class Derivatives(ABC):
     def hessian_row_norms(self) -> Array:
         """The largest `|H_ij|` in each row, or an estimate of it."""
         return self.hessian_sizes(jnp.ones_like(self.gradient))
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        """Each `|H_jj|`, or an estimate from above, for which x gives the variables' sizes."""
+        return jnp.fmin(self.hessian_row_norms(), self.hessian_sizes(x) / jnp.abs(x))
 
     def gradient_terms(self, y: Array) -> Array:
         """The largest term in each entry of the Lagrangian's gradient."""
@@ -118,8 +127,25 @@ class WithHessian(Derivatives):
     def column_sizes(self, w: Array) -> Array:
         return self.first_order.column_sizes(w)
 
+    @property
+    def is_factorised(self) -> bool:
+        return self.first_order.is_factorised
+
     def with_model(self, model: Any) -> Derivatives:
         return self.first_order.with_model(model)
+
+
+class WithIdentity(WithHessian):
+    """For a scaled problem of which no curvature is known."""
+
+    def hessian_product(self, v: Array) -> Array:
+        return v
+
+    def hessian_sizes(self, v: Array) -> Array:
+        return jnp.abs(v)
+
+    def factor(self, diagonal: Array, weights: Array, *, hessian: bool = True) -> NewtonSolver:
+        return self.first_order.factor(diagonal + hessian, weights, hessian=False)
 
 
 class Algebra(ABC):

@@ -25,6 +25,10 @@ class ProductHessian(Derivatives):
         self._product = product
         self._row_norms = super().hessian_row_norms()  # once, outside every loop that wants them
 
+    @property
+    def is_factorised(self) -> bool:
+        return False
+
     def has_finite_hessian(self) -> Array:
         return all_finite(self._product(scattered(self.gradient)))
 

@@ -108,10 +108,16 @@ class SparseDerivatives(Derivatives):
     def hessian_sizes(self, v: Array) -> Array:
         return _sizes(self.algebra.hessian, self.hessian, v, self.gradient)
 
+    def hessian_diagonal(self, x: Array) -> Array:
+        return jnp.abs(self._with_diagonal(jnp.zeros_like(x)))
+
+    def _with_diagonal(self, diagonal: Array) -> Array:
+        own = np.flatnonzero(self.algebra.hessian.rows == self.algebra.hessian.columns)
+        return diagonal.at[self.algebra.hessian.rows[own]].add(self.hessian[own])
+
     def whole_diagonal(self, diagonal: Array, in_rows: Array, epsilon: float) -> Array:
         """That of H + diag, raised by the rounding error of adding JᵀDJ, as on the dense path."""
-        own = np.flatnonzero(self.algebra.hessian.rows == self.algebra.hessian.columns)
-        diagonal = diagonal.at[self.algebra.hessian.rows[own]].add(self.hessian[own])
+        diagonal = self._with_diagonal(diagonal)
         condensed = _product(
             self.algebra.jacobian.transposed, self.jacobian**2, -1 / in_rows, diagonal
         )

@@ -1,6 +1,5 @@
 """The contract between a method and the solve that runs it."""
 
-import math
 from abc import abstractmethod
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -39,14 +38,8 @@ class Targets(NamedTuple):
     """The least of those, and of their like for the bounds."""
     are_met: Array
     """If so the step may be thrown away, and a costly one may be cut short."""
-    accuracy: Array | float = math.inf
-    """For each variable, an error that is not worth a further step."""
-    is_exact_enough: Array | bool = True
-    """False if many small violations add up to an error in f that further steps should remove."""
     feasibility_only: Array | bool = False
     """Whether f has been made negligible. Multipliers would then only bias the least violation."""
-    steps_left: Array | float = math.inf
-    """In this attempt, with the one that is asked for."""
 
 
 class Report(NamedTuple):

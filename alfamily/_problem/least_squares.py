@@ -10,6 +10,7 @@ from jax import Array
 
 from .options import require_positive
 
+LEAST_WITHIN_SCALE = 5  # residuals; a count of fewer is in error by half
 BLOCK = 1024  # residuals; about the square root of the most that fits have
 
 
@@ -82,12 +83,15 @@ class Misfit(NamedTuple):
     def weights(self, loss: str) -> Array:
         return LOSSES[loss].weight(self.residuals / self.scale)
 
-    def spread(self, loss: str) -> Array:
+    def spread(self, loss: str, variables: int) -> Array:
         """The sum of squares. For a robust loss, what stands for it in Huber's covariance.
 
         With ψ the loss's slope, that is Σψ²/mean(ψ')² times the inverse of JᵀJ, and on average
-        JᵀWJ is mean(W) times JᵀJ.
+        JᵀWJ is mean(W) times JᵀJ. It is NaN if too few residuals are within the scale to show that
+        mean, beside those that the variables put there.
         """
         r, ones = self.residuals, jnp.ones_like(self.residuals)
         psi, slopes = jax.jvp(lambda r: r * Misfit(r, self.scale).weights(loss), (r,), (ones,))
-        return jnp.sum(psi**2) * jnp.mean(self.weights(loss)) / jnp.mean(slopes) ** 2
+        spread = jnp.sum(psi**2) * jnp.mean(self.weights(loss)) / jnp.mean(slopes) ** 2
+        least = min(variables + min((r.size - variables) / 8, LEAST_WITHIN_SCALE), r.size)
+        return jnp.where(jnp.sum(slopes) >= least, spread, jnp.nan) if loss != "squared" else spread

@@ -20,9 +20,8 @@ class SemiInfinite(eqx.Module):
         g: Returns a scalar, or an array whose every entry is such a constraint.
         lower: The lower corner of the box: a scalar, or one to three numbers. `t` has its shape.
         upper: The upper corner.
-        resolution: The points on each axis of the grid from which the worst `t` is sought. A peak
-            of `g` that is narrower than the grid's spacing can hide. The default is 8193 in one
-            dimension, 257 in two and 41 in three.
+        resolution: The points on each axis of the grid from which the worst `t` is sought. The
+            default is 8193 in one dimension, 257 in two and 41 in three.
     """
 
     g: Callable[..., Any]

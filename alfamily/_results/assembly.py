@@ -12,6 +12,8 @@ from jax import Array
 
 from .._backends.algorithm import Inputs, Run
 from .._compiler.jaxpr.precision import full_precision
+from .._problem.arrays import finite_or_zero
+from .._problem.problem import Point, Problem
 from .._problem.tracing.functions import TracedFunctions
 from .._sensitivity.answer import Answer
 from .._sensitivity.implicit import Solved, differentiable
@@ -19,6 +21,7 @@ from .._solve.context import Context
 from .._solve.phases import State
 from .._solve.semi_infinite import nodes
 from .._solve.status import Status
+from .._solve.termination.outcome import Outcome
 from . import sets
 from .information import information
 from .solution import ActiveSet, Constraints, Multipliers, Solution, Stats
@@ -34,6 +37,8 @@ def assemble(
     functions = context.problem.functions
     lifting, outcome, counters = functions.lifting, state.record.outcome, state.attempt.counters
     problem, outcome = nodes.reduced_to_peaks(context.problem.holding(outcome.held), outcome)
+    if functions.is_widened:
+        outcome = _rounded(problem, inputs, outcome)
     lengths = jnp.maximum(jnp.abs(outcome.point.x), outcome.scale.variables)
     asymmetric = sets.first_asymmetric(context.problem, outcome.point.x, lengths)
     status = outcome.status
@@ -94,8 +99,24 @@ def assemble(
         _rough=jnp.int32(context.rough),
         _asymmetric=asymmetric,
         _model=memory.model if memory and problem.hessian == "bfgs" else None,
-        _information=information(problem, context.algebra, outcome.scale, answer),
+        _information=information(
+            problem, context.algebra, outcome.scale, answer, outcome.is_on_kink
+        ),
     )
+
+
+def _rounded(problem: Problem, inputs: Inputs, outcome: Outcome) -> Outcome:
+    """With x as float32 holds it. That is no answer if large terms must cancel in f."""
+    (x, y), tol = (outcome.point.x, outcome.point.y), inputs.tol
+    rounded = jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23)
+    fun, rows = problem.values(rounded)
+    change = fun - outcome.fun + jnp.sum(y * (rows - outcome.rows))
+    change -= jnp.sum(outcome.bound_force * (rounded - x))
+    start = problem.box.clip(problem.functions.lifting.variables(inputs.guess.point.x))
+    fall = finite_or_zero(problem.values(start)[0] - fun)
+    is_kept = jnp.abs(change) <= jnp.sqrt(tol) * jnp.abs(fun) + tol**2 * jnp.abs(fall)
+    status = jnp.where(is_kept, outcome.status, jnp.int32(Status.STALLED))
+    return replace(outcome, point=Point(rounded, y), fun=fun, rows=rows, status=status)
 
 
 def completed(solution: Solution, functions: TracedFunctions, constants: list) -> Solution:

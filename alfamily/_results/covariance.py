@@ -33,7 +33,9 @@ def covariance(kept: Information | None, success: Array, size: int) -> Any:
         found = _inverse(np, jax.tree.map(np.asarray, kept), np.asarray(success))
     found = found[..., :size, :size]
     if (is_unknown := np.isnan(np.diagonal(found, axis1=-2, axis2=-1))).any():
-        warnings.warn(_why_unknown(is_unknown, np.asarray(success), found.dtype), stacklevel=4)
+        warnings.warn(
+            _why_unknown(is_unknown, np.asarray(success), np.asarray(kept.spread)), stacklevel=4
+        )
     return jax.device_put(found)
 
 
@@ -84,15 +86,20 @@ def _dense(xp: Any, matrix: tuple, shape: tuple[int, int]) -> Any:
     return whole
 
 
-def _why_unknown(is_unknown: np.ndarray, success: np.ndarray, dtype: np.dtype) -> str:
+def _why_unknown(is_unknown: np.ndarray, success: np.ndarray, spread: np.ndarray) -> str:
     if success.ndim:
         count = is_unknown.any(axis=-1).sum()
         return f"{count:,} of {success.size:,} fits failed or do not determine x, and have NaN."
     if not success:
         return "The fit did not succeed, so its covariance is NaN."
+    if np.isnan(spread):
+        return (
+            "The covariance is NaN. Either the answer is on a kink, which you can write as smooth "
+            "constraints, or the scale of the robust loss is far below the size of the noise."
+        )
     places = np.array2string(np.flatnonzero(is_unknown), threshold=10)
     return (
         f"The residuals do not determine the variables at {places} of the flat x, as far as "
-        f"{dtype} can tell, so their covariance is NaN. Fix some of them, or add data: there "
-        "must be more residuals than free variables."
+        f"{spread.dtype} can tell, so their covariance is NaN. Fix some of them, or add data: "
+        "there must be more residuals than free variables."
     )

@@ -30,19 +30,22 @@ class Information(eqx.Module):
     """For each variable's bounds, and then for each row."""
     lengths: Array
     spread: Array
-    """The residual variance, times the degrees of freedom."""
+    """The residual variance, times the degrees of freedom; or NaN if it is not known."""
     count: Array
     """Of the residuals."""
 
 
-def information(problem: Problem, algebra: Any, scale: Scale, answer: Answer) -> Information | None:
+def information(
+    problem: Problem, algebra: Any, scale: Scale, answer: Answer, is_on_kink: Array
+) -> Information | None:
     """`None` unless f is a `LeastSquares`. It is empty if the matrices are too large to form."""
     functions, n = problem.functions, answer.x.size
     if functions.loss is None:
         return None
     fixed = jax.lax.stop_gradient(answer)
     misfit = functions.misfit(fixed.x, problem.data)
-    spread = scale.objective * misfit.spread(functions.loss)
+    spread = scale.objective * misfit.spread(functions.loss, functions.x_layout.size)
+    spread = jnp.where(is_on_kink, jnp.nan, spread)  # the mean of two slopes says nothing of it
     # Its derivative would need the model's second derivatives, and must not pass for zero.
     (spread,) = with_nan_slopes(lambda _, own: [own])(joined(answer.x, answer.fun[None]), spread)
 

@@ -24,8 +24,8 @@ class Phase(IntEnum):
 
     SCALE_VARIABLES = 0  # at the attempt's start
     SCALE_FUNCTIONS = 1  # at a point nearby
-    STEP = 2  # apply the stopping test, and step on
-    VERDICT = 3  # judge where the attempt ended, and restart if that may help
+    STEP = 2  # see if the targets are met, and step on
+    VERDICT = 3  # correct the point, or judge it and restart if that may help
     DONE = 4
 
 
@@ -52,7 +52,7 @@ class Settings(Struct):
 
     scale: Scale
     sizes: Scale
-    """The scale at the user's own start, which the stopping test keeps to in every attempt."""
+    """The scale at the user's start, which the targets keep to until a point has been refused."""
     nodes: tuple[Array, ...]
     tol: Array
     restoring: Array
@@ -96,6 +96,8 @@ class Best(Struct):
     point: Point
     fun: Array
     violation: Array
+    rows: Array | None = None
+    """An attempt keeps them, to tell how much of a low f is owed to violations."""
 
     def beats(self, old: "Best") -> Array:
         is_as_feasible = self.violation == old.violation

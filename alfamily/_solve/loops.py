@@ -59,7 +59,7 @@ def nested_loop(context: Context, state: State, quota: Quota) -> Counted:
     def one_attempt(now: Counted) -> Counted:
         for phase in WORKING:
             is_due = partial(lambda phase, now: quota.phase_of(now) == phase, phase)
-            if phase == Phase.STEP:
+            if phase >= Phase.STEP:
                 now = while_loop(is_due, partial(iterate, phase), now)
             else:
                 now = when(is_due(now), partial(iterate, phase), now)

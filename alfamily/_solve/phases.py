@@ -5,7 +5,7 @@
         state = advance(context, state, phase, evaluate(context, state.attempt, phase))
 
 Each time round is an iteration. An attempt scales the problem in two iterations, takes the method's
-steps, and ends with a verdict on its point. Most solves need one attempt; `restarts` begins others.
+steps, polishes its point, and ends with a verdict. Most solves need one; `restarts` begins others.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from jax import Array
 from .._compiler.jaxpr.precision import full_precision
 from .._linalg.interface import Derivatives
 from .._methods.interface import Start
-from .._problem.arrays import scalar, select
+from .._problem.arrays import scalar, select, when
 from .._problem.counts import Counts
 from .._problem.problem import Point, Scale
 from . import history, sets
@@ -33,7 +33,9 @@ from .scaling.units import Sizes
 from .semi_infinite import nodes
 from .status import Status
 from .step import step
+from .termination.kkt_test import assess
 from .termination.outcome import Outcome
+from .termination.polish import Polish, Tested, tested
 from .termination.verdict import verdict
 
 ASKEW = 1e-2  # of the way to the nearby point: too little to spoil a good start
@@ -46,6 +48,7 @@ class Record(NamedTuple):
     sizes: Sizes
     outcome: Outcome
     """The best of the attempts so far."""
+    polish: Polish
 
 
 class State(NamedTuple):
@@ -67,7 +70,7 @@ def init(context: Context, guess: Guess) -> State:
         point=_first_point(context, restart),
         settings=_settings(restart, unscaled, jnp.int32(0)),
         iterate=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), iterate),
-        best=Best(guess.point, zero, zero),
+        best=Best(guess.point, zero, zero, y),
         progress=Progress.at_start(x),
         counters=Counters(jnp.int32(0), Counts.of(), entries),
         arrived=jnp.asarray(True),
@@ -78,7 +81,9 @@ def init(context: Context, guess: Guess) -> State:
     outcome = Outcome.none(
         context, attempt.point, unscaled, nodes.no_peaks(context, x), restart.held
     )
-    return State(attempt, Record(restart, Sizes(x, x, zero, y, y, x), outcome))
+    return State(
+        attempt, Record(restart, Sizes(x, x, zero, y, y, x), outcome, Polish.not_begun(guess.point))
+    )
 
 
 @full_precision()
@@ -101,7 +106,7 @@ def advance(context: Context, state: State, phase: Phase, here: Derivatives) -> 
     act = {
         Phase.SCALE_VARIABLES: _scale_variables,
         Phase.SCALE_FUNCTIONS: _scale_functions,
-        Phase.VERDICT: _end_attempt,
+        Phase.VERDICT: _polish_or_end,
     }[phase]
     return act(context, attempt.counting(context.cost_of_an_iteration), record, here)
 
@@ -113,9 +118,13 @@ def _scale_variables(
     # New nodes restart at the same answer again and again, and at the corner of a set all that
     # could show a size is zero. So with either, no unit may shrink.
     keeps_units = bool(restart.nodes) or problem.functions.lifting.has_sets
-    least = select(keeps_units & (restart.attempts > 0), record.sizes.lengths, 0)
+    least = select(
+        keeps_units & (restart.attempts > 0) & (restart.refusals == 0), record.sizes.lengths, 0
+    )
     least = jnp.minimum(least, 1)
-    sizes = units.sizes_at_start(problem, attempt.point, here, restart.distance, least)
+    sizes = units.sizes_at_start(
+        problem, attempt.point, here, restart.distance, least, restart.longest
+    )
     nearby = Point(units.nearby(problem.box, sizes, restart.distance), attempt.point.y)
     attempt = replace(attempt, phase=jnp.int32(Phase.SCALE_FUNCTIONS), point=nearby)
     return State(attempt, record._replace(sizes=sizes))
@@ -125,11 +134,14 @@ def _scale_functions(
     context: Context, attempt: Attempt, record: Record, nearby: Derivatives
 ) -> State:
     """It also starts the method."""
-    restart, sizes, _ = record
+    restart, sizes = record.restart, record.sizes
     own = units.chosen_scale(context.problem, sizes, nearby)
+    own = replace(own, rows=restart.row_factor * own.rows)
     restoring = units.for_restoring(own, context.problem.violations(sizes.rows))
     scale = select(restart.restoring, restoring, own)
-    first_scale = select(restart.attempts == 0, own, attempt.settings.sizes)
+    first_scale = select(
+        (restart.attempts == 0) | (restart.refusals > 0), own, attempt.settings.sizes
+    )
     settings = replace(attempt.settings, scale=scale, sizes=first_scale)
 
     x = sizes.x
@@ -147,7 +159,7 @@ def _scale_functions(
         point=point,
         settings=settings,
         iterate=context.method.init(settings.problem(context), start),
-        best=Best(point, unknown, unknown),
+        best=Best(point, unknown, unknown, rows),
         progress=Progress.at_start(point.x),
         counters=attempt.counters,
         arrived=jnp.asarray(True),
@@ -159,9 +171,30 @@ def _scale_functions(
     return State(attempt, record)
 
 
-def _end_attempt(context: Context, attempt: Attempt, record: Record, here: Derivatives) -> State:
+def _polish_or_end(context: Context, attempt: Attempt, record: Record, here: Derivatives) -> State:
+    settings, problem = attempt.settings, attempt.settings.problem(context)
+    here = context.algebra.for_a_verdict(problem, attempt.point, here)
+    curved = here if attempt.memory is None else here.with_model(attempt.memory.model)
+    kkt = assess(problem, settings.sizes, attempt.point, curved, context.tol)
+    test = tested(context, attempt, record.restart, record.polish, curved, kkt)
+    polished = State(replace(attempt, point=test.next_point), record._replace(polish=test.polish))
+    return when(
+        ~test.goes_on,
+        lambda _: _end_attempt(context, attempt, record, here, curved, test),
+        polished,
+    )
+
+
+def _end_attempt(
+    context: Context,
+    attempt: Attempt,
+    record: Record,
+    here: Derivatives,
+    curved: Derivatives,
+    test: Tested,
+) -> State:
     earlier = record.outcome
-    outcome, findings = verdict(context, attempt, here, earlier, record.restart)
+    outcome, findings = verdict(context, attempt, here, curved, test, earlier, record.restart)
     restart = next_restart(context, record.restart, outcome, findings, earlier.fun)
     best = select(record.restart.attempts == 0, outcome, earlier.or_better(outcome, context.tol))
     if not context.rounds_kinks:  # the solve ends at any kink, to be done again with it rounded off
@@ -169,21 +202,33 @@ def _end_attempt(context: Context, attempt: Attempt, record: Record, here: Deriv
     is_paused = context.interrupt == Ending.MAX_STEPS
     best = replace(best, status=jnp.where(is_paused, jnp.int32(Status.MAX_STEPS), best.status))
     goes_on = restart.goes_on & ~is_paused
+    attempt = select(test.is_answer, _with_last_entry(context, attempt, outcome), attempt)
     attempt = replace(
         attempt.counting(findings.descent.counts),
         phase=jnp.where(goes_on, jnp.int32(Phase.SCALE_VARIABLES), jnp.int32(Phase.DONE)),
         point=_first_point(context, restart),
         settings=_settings(restart, attempt.settings.sizes, attempt.counters.steps),
-        memory=attempt.memory and _handed_on(attempt, attempt.memory, restart),
+        memory=attempt.memory and _handed_on(attempt, attempt.memory, restart, findings.is_refused),
     )
-    return State(attempt, Record(restart, record.sizes, best))
+    return State(attempt, Record(restart, record.sizes, best, Polish.not_begun(attempt.point)))
 
 
-def _handed_on(attempt: Attempt, memory: Memory, restart: Restart) -> Memory:
+def _with_last_entry(context: Context, attempt: Attempt, outcome: Outcome) -> Attempt:
+    """The polish counts as a part of the last step."""
+    counters, residuals = attempt.counters, outcome.residuals
+    x = outcome.point.x[: context.problem.functions.x_layout.size]
+    entry = history.History(
+        outcome.fun, residuals.feasibility, residuals.stationarity, attempt.iterate.penalty, x
+    )
+    entries = history.record(counters.history, counters.steps, entry)
+    return replace(attempt, counters=replace(counters, history=entries))
+
+
+def _handed_on(attempt: Attempt, memory: Memory, restart: Restart, is_refused: Array) -> Memory:
     """The model in the user's units, unless it may have misled this attempt, or would the next."""
     settings = attempt.settings
     is_sound = (attempt.ending != Ending.STALLED) & (attempt.ending != Ending.DIVERGED)
-    is_sound &= ~settings.restoring & ~(restart.goes_on & restart.restoring)
+    is_sound &= ~is_refused & ~settings.restoring & ~(restart.goes_on & restart.restoring)
     model = memory.model.rescaled(1 / settings.scale.variables, 1 / settings.scale.objective)
     return memory._replace(model=select(is_sound, model, model.blank()))
 

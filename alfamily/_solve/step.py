@@ -25,16 +25,12 @@ def step(context: Context, attempt: Attempt, here: Derivatives) -> Attempt:
     curved = here if model is None else here.with_model(model)
     margin = method.complementarity_margin
     kkt = assess(problem, settings.sizes, point, curved, settings.tol, margin, settings.is_rounded)
-    steps_left = jnp.minimum(context.max_steps, settings.last_step) - attempt.counters.steps
-    targets = kkt.targets._replace(feasibility_only=settings.restoring, steps_left=steps_left)
+    targets = kkt.targets._replace(feasibility_only=settings.restoring)
     new, report = method.step(problem, old, curved, targets)
 
     # Seeking only feasibility, the violations stand in for the multipliers: they give its Hessian.
-    last, refined = (
-        Point(point.x, jnp.where(settings.restoring, problem.violations(here.rows), y))
-        for y in (old.point.y, point.y)
-    )
-    candidate = Best(refined, kkt.fun, jnp.maximum(kkt.violation, context.tol))
+    last = Point(point.x, jnp.where(settings.restoring, problem.violations(here.rows), point.y))
+    candidate = Best(last, kkt.fun, jnp.maximum(kkt.violation, context.tol), here.rows)
     best = select(kkt.finite & candidate.beats(attempt.best), candidate, attempt.best)
     progress = progress_after(problem, attempt, here, kkt)
     ending = ending_after(context, attempt, point, here, kkt, best, progress, new, report)

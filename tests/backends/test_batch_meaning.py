@@ -109,3 +109,17 @@ def test_jaxs_check_for_nan_does_not_stop_a_sound_solve(compile):
         f = lambda x: jnp.sum(jnp.cosh(x - 1) + jnp.cosh(1 - x))
         assert al.minimize(f, np.zeros(2), compile=compile).success
         assert al.multistart(f, np.eye(2), compile=compile).solutions.success.all()
+
+
+def test_a_loop_in_a_branch_that_is_not_taken_does_not_run(compile):
+    """From a negative number it would never end."""
+
+    def f(x):
+        def doubled(a):
+            return jax.lax.while_loop(lambda r: r < 1, lambda r: 2 * r, a)
+
+        bump = jax.lax.cond(x[0] > 0, doubled, lambda a: a, jax.lax.stop_gradient(x[0]))
+        return (x[0] + 2) ** 2 + (x[1] - 1) ** 2 + 0 * bump
+
+    runs = al.multistart(f, jnp.array([[-1.0, 0], [1, 0]]), compile=compile)
+    assert runs.solutions.success.all() and np.allclose(runs.solutions.x, [-2, 1])

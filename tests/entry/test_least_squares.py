@@ -254,3 +254,20 @@ def test_a_linear_fit_in_any_units_takes_few_steps(size):
 def test_mistakes_are_named(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_a_robust_scale_far_below_the_noise_gives_no_standard_errors(loss, dtype):
+    t = np.linspace(0, 10, 50)
+    seen = 2000 * t + np.random.default_rng(0).normal(0, 1000, t.size)
+    fit = al.minimize(al.LeastSquares(lambda p: p[0] * t + p[1] - seen, loss), jnp.ones(2))
+    with pytest.warns(UserWarning, match="far below the size of the noise"):
+        assert fit.success and np.isnan(fit.covariance()).all()
+
+
+def test_an_answer_on_a_kink_has_no_standard_errors(dtype):
+    design = np.random.default_rng(0).normal(size=(40, 3))
+    misfit = al.LeastSquares(lambda p: design @ (p - np.array([2, 1.5, 0.1])))
+    fit = al.minimize(misfit, jnp.zeros(3), ineq=lambda p: jnp.abs(p).sum() - 2)
+    with pytest.warns(UserWarning, match="on a kink"):
+        assert fit.success and np.isnan(fit.covariance()).all()

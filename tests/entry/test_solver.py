@@ -188,3 +188,28 @@ def test_a_description_under_jit_leaves_the_solver_whole():
     solver, said = on_a_disc(tol=1e-7, max_steps=99, method=al.PrimalDual(barrier=0.2)), []
     jax.jit(lambda: said.append(solver.describe()))()
     assert said == [solver.describe()] and solver.solve().success
+
+
+@pytest.mark.parametrize(
+    "change", [lambda own: setattr(own, "target", np.full(2, 3.0)), lambda own: own.target.fill(3)]
+)
+def test_an_object_that_has_changed_is_refused(change):
+    class Settings:
+        def __init__(self):
+            self.target, self.itself, self.gap = np.ones(2), self, float("nan")
+
+    settings = Settings()
+    f = lambda x, own: jnp.sum((x - own.target) ** 2)
+    solver = al.Solver(f, jnp.zeros(2), args=(settings,), compile="functions")
+    assert np.allclose(solver.solve(args=(settings,)).x, 1)
+    change(settings)
+    with pytest.raises(ValueError, match=r"args\[0\], a Settings, has changed"):
+        solver.solve(args=(settings,))
+
+
+@pytest.mark.parametrize("compile", ["functions", "all"])
+def test_strict_promotion_of_dtypes_holds_only_for_the_users_code(compile, dtype):
+    f = lambda x: jnp.sum((x - 1) ** 2)
+    with jax.numpy_dtype_promotion("strict"):
+        found = al.Solver(f, jnp.zeros(2), ineq=lambda x: x @ x - 1, compile=compile).solve()
+    assert found.success and np.allclose(found.x, 0.5**0.5, atol=1e-4)

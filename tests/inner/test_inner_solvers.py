@@ -103,3 +103,15 @@ def test_the_pattern_search_takes_no_derivative_while_it_searches():
     stats = solution.stats
     assert 0 < len(derivatives) <= 2 * stats.gradient_evaluations <= 2 * (stats.steps + 4)
     assert stats.function_evaluations > 10 * stats.gradient_evaluations
+
+
+def test_an_optimiser_whose_state_holds_a_random_key(dtype):
+    method = al.PHR(inner=optax.noisy_sgd(1e-2, eta=1e-12, key=0))
+    found = al.minimize(
+        lambda x: jnp.sum((x - 1) ** 2),
+        jnp.zeros(2),
+        ineq=lambda x: x @ x - 1,
+        method=method,
+        tol=1e-3,
+    )
+    assert found.success and np.allclose(found.x, 0.5**0.5, atol=1e-2)

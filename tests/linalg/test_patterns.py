@@ -18,13 +18,15 @@ def bowl(x):
     return jnp.sum((x - 1) ** 2)
 
 
-def test_a_pattern_that_lacks_an_entry_gives_no_success(dtype, monkeypatch):
+def test_a_pattern_that_lacks_an_entry_gives_no_wrong_answer(dtype, monkeypatch):
     def without_the_last_entry(*given, pattern=sparsity.pattern):
         return tuple(a[:-1] for a in pattern(*given))
 
     monkeypatch.setattr(sparsity, "pattern", without_the_last_entry)
     solution = al.minimize(bowl, jnp.zeros(N + 2), eq=lambda x: x[::2] + x[1::2] / 4)
-    assert solution.stats.linear_algebra == "sparse" and not solution.success
+    assert solution.stats.linear_algebra == "sparse"
+    answer = np.tile(1 - np.array([1, 0.25]) * 20 / 17, N // 2 + 1)
+    assert not solution.success or np.allclose(solution.x, answer, rtol=solution.tol, atol=0)
 
 
 def paired(x, order):

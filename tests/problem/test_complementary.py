@@ -170,3 +170,13 @@ def test_the_best_of_many_starts_has_a_derivative_beside_a_cone():
         return al.multistart(f, jnp.eye(3)).best.x[2]
 
     assert_allclose(jax.jit(jax.value_and_grad(best))(3.0), [2.5, 1], atol=1e-6)
+
+
+def test_a_branch_that_the_multipliers_do_not_point_to_is_tried(dtype):
+    """From (2, 0, 0, 0, 0, 0) the ray (0, 0, 1, -1, 0, 0) is feasible, and f falls along it."""
+    cost = np.array([-1.0, -1, 0, 1, 1, -2])
+    sides = np.array([[0.0, 0, 1, 1, -1, 0], [0, -1, 1, 0, -1, -1], [0, 1, 0, 0, 1, 0]])
+    rows = np.array([[0.0, 1, -1, 0, 0, 1], [0, -1, 0, 0, -1, 0], [0, 0, 0, 0, 0, 1]])
+    ineq = lambda x: (al.Complementary(x[:3], sides @ x), rows @ x)
+    found = al.minimize(lambda x: cost @ x, jnp.zeros(6), ineq=ineq, bounds=(-2, 2))
+    assert found.success and found.fun < -3.99

@@ -291,3 +291,8 @@ def test_the_gradient_of_a_largest_eigenvalue_and_its_subgradient_at_a_tie():
 
     assert_allclose(jax.grad(largest)(jnp.array([1.0, 2, 3])), [0, 0, 1], atol=1e-8)
     assert_allclose(jax.grad(largest)(jnp.array([1.0, 3, 3])), [0, 0.5, 0.5], atol=1e-6)
+
+
+def test_a_matrix_that_is_too_large_is_refused():
+    with pytest.raises(ValueError, match="has order 65, and the limit is 64"):
+        al.minimize(lambda t: t, 0.0, ineq=lambda t: al.Semidefinite(t * jnp.eye(65)))

@@ -102,3 +102,25 @@ def test_a_nan_between_the_nodes_counts_as_a_violation():
         has_second=False,
     )
     assert peaks.height[0, 0] == np.inf
+
+
+SPIKES = {
+    "bell": lambda away: jnp.exp(-jnp.sum(away**2)),
+    "resonance": lambda away: 1 / (1 + jnp.sum(away * away)),
+    "tent": lambda away: jnp.maximum(1 - jnp.abs(away).sum(), 0),
+}
+
+
+@pytest.mark.parametrize(
+    ("shape", "centre"), [("bell", [0.37312]), ("resonance", [0.81234]), ("tent", [0.3712, 0.6543])]
+)
+def test_a_spike_that_no_sample_touches(shape, centre, dtype):
+    """It stands 1 high on a slope, so the least x is 1 above that slope."""
+    centre, width = np.array(centre), 1e-5 if len(centre) == 1 else 2e-4
+
+    def below(x, t):
+        return SPIKES[shape]((t - centre) / width) + jnp.sum(t) / 10 - x
+
+    box = al.SemiInfinite(below, np.zeros_like(centre), np.ones_like(centre))
+    found = al.minimize(lambda x: x, 0.0, semi_infinite=box)
+    assert found.success and abs(found.x - 1 - centre.sum() / 10) < 1e-3

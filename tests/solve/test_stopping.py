@@ -1,10 +1,11 @@
 import jax.numpy as jnp
 import pytest
+from numpy.testing import assert_allclose
 
 from alfamily._linalg.dense import Dense
 from alfamily._problem.problem import Point, Scale
+from alfamily._solve.termination.correction import Effort, correction
 from alfamily._solve.termination.kkt_test import assess
-from alfamily._solve.termination.rounding_limit import is_at_the_rounding_limit
 from tests.problems import flat_problem
 
 
@@ -39,7 +40,7 @@ def verdict(x, y, unit=1.0, scale=1.0):
         ([jnp.nan, 0.0], [1.0, 0.0], False),
     ],
 )
-def test_the_verdict_is_on_the_users_problem_whatever_the_scale(x, y, passes, scale):
+def test_the_targets_are_on_the_users_problem_whatever_the_scale(x, y, passes, scale):
     assert verdict(x, y, scale=scale) is passes
 
 
@@ -48,24 +49,33 @@ def test_a_gradient_that_is_small_only_by_its_units_does_not_pass():
     assert verdict([1.0, 0.0], [1e-12, 0.0], unit=1e-12)
 
 
-@pytest.mark.parametrize("steepness", [1.0, 1e4, 1e9])
-@pytest.mark.slow
-def test_a_steep_row_does_not_make_a_slope_look_like_rounding(steepness, dtype):
-    """Along x₀ = x₁ the minimum is at (1, 1), however the row is scaled."""
-    tol = jnp.asarray(1e-8 if dtype == jnp.float64 else 1e-4, dtype)
+def corrected(f, row, x, dtype):
+    point = Point(jnp.asarray(x, dtype), jnp.zeros(1, dtype))
+    problem = flat_problem(f, row, 2, n_eq=1).scaled(Scale.none(point))
+    here = Dense().differentiate(problem, point, second_order=True)
+    yes, no = jnp.asarray(True), jnp.asarray(False)
+    effort = Effort(jnp.int32(0), is_wanted=yes, is_quick=no, guesses=no, is_last=no)
+    return correction(problem, point, here, jnp.asarray(1e-4, dtype), effort)
 
-    def passes(x, curvature, steepness):
-        def row(x):
-            return steepness * (x[:1] - x[1:])
 
-        point = Point(jnp.full(2, x, dtype), jnp.zeros(1, dtype))
-        problem = flat_problem(lambda x: curvature * jnp.sum((x - 1) ** 2), row, 2, n_eq=1)
-        problem = problem.scaled(scale := Scale.none(point))
-        here = Dense().differentiate(problem, point, second_order=True)
-        kkt = assess(problem, scale, point, here, tol)
-        assert not kkt.converged
-        return is_at_the_rounding_limit(problem, point, here, kkt, jnp.ones(2, dtype), tol)
+@pytest.mark.parametrize("steepness", [1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("curvature", [1e-6, 1.0, 1e6])
+def test_the_correction_of_a_quadratic_is_its_error_in_any_units(steepness, curvature, dtype):
+    """Along x₀ = x₁ + 1 the minimum is at (1.5, 0.5), where the row bears the slope of f."""
+    found = corrected(
+        lambda x: curvature * jnp.sum((x - 1) ** 2),
+        lambda x: steepness * (x[:1] - x[1:] - 1),
+        [2.0, 3.0],
+        dtype,
+    )
+    assert found.is_solved and found.is_resolved
+    assert_allclose(found.point.x, [1.5, 0.5], rtol=jnp.finfo(dtype).eps ** 0.5)
+    assert_allclose(found.point.y, -curvature / steepness, rtol=jnp.finfo(dtype).eps ** 0.5)
 
-    assert not passes(2.0, 1.0, steepness)
-    epsilon = float(jnp.finfo(dtype).eps)
-    assert passes(1 + 2 * epsilon, 1e3 * float(tol) / epsilon, 1.0)
+
+def test_rounding_is_not_magnified_along_a_valley_of_minima(dtype):
+    """Every point of the circle is a minimum, and the row repeats that."""
+    ring = lambda x: (x @ x - 1)[None]
+    found = corrected(lambda x: ring(x)[0] ** 2 + jnp.sqrt(x @ x), ring, [0.6, 0.8], dtype)
+    assert found.is_solved
+    assert_allclose(found.point.x, [0.6, 0.8], atol=jnp.finfo(dtype).eps ** 0.5)

@@ -239,3 +239,9 @@ def test_noise_along_a_flat_direction_is_no_fall(dtype):
     assert_allclose(
         found.x[:, 0], [gamma.fit(each, floc=0)[0] for each in sample], rtol=20 * close(dtype)
     )
+
+
+@pytest.mark.parametrize("count", [3, 4, 6])
+def test_a_product_of_zeros_falls_for_some_signs(count, dtype):
+    found = al.minimize(lambda x: (jnp.prod(x[:count]) - 1) ** 2, jnp.zeros(count + 2))
+    assert found.success and found.fun < close(dtype)

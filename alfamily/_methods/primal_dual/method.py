@@ -17,7 +17,6 @@ from .equations import Merit, Newton, Subproblem, System, Variables
 from .inertia import InertiaCorrection, curvature_along
 from .line_search import Trial, advance, shown_noise, try_step
 from .many_rows import Funnel
-from .polish import ActiveSet, Polish
 
 FIRST_SLACK = 1e-2  # IPOPT's `slack_bound_push`
 WARM_PUSH = 1e-3  # IPOPT's `warm_start_bound_push`
@@ -46,8 +45,6 @@ class PrimalDualState(Struct):
     is_retry: Array
     funnel: Funnel | None = None
     """For a problem with many rows."""
-    polish: Polish | None = None
-    """For a solve that has more than a model of the Hessian."""
 
     @staticmethod
     def first(at: Variables, sub: Subproblem) -> "PrimalDualState":
@@ -66,8 +63,7 @@ class PrimalDualState(Struct):
 
     @property
     def point(self) -> Point:
-        own = Point(self.at.x, self.at.y)
-        return own if self.polish is None else select(self.polish.has_begun, self.polish.point, own)
+        return Point(self.at.x, self.at.y)
 
     @property
     def penalty(self) -> Array:
@@ -118,27 +114,15 @@ class PrimalDual(Method[PrimalDualState]):
         return replace(
             PrimalDualState.first(at, Subproblem(at.y, sigma, barrier)),
             funnel=Funnel.first(plain) if problem.has_many_rows else None,
-            polish=Polish.not_begun(start.point) if problem.has_curvature else None,
         )
 
     def step(
         self, problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
     ) -> tuple[PrimalDualState, Report]:
-        """A step of the polish takes the place of the barrier's, and shares its factorisation."""
         state = tighten(problem, state, here, targets)
         sub, delta = state.subproblem, state.inertia.diagonal(levenberg.curvatures(problem, here))
         system = equations.system(problem, sub, state.at, here, delta)
-        if (polish := state.polish) is None:
-            return newton_step(problem, state, here, system)[:2]
-
-        polishes, active = polish.is_due(targets), ActiveSet(problem, state.point, here)
-        system = select(polishes, active.system(system, sub.sigma, delta), system)
-        new, report, newton = newton_step(problem, state, here, system)
-        polished, is_accurate = active.step(polish, newton, targets)
-        moved = polish.has_begun | polished.has_begun
-        waiting = replace(state, polish=polished, is_retry=jnp.asarray(True))
-        own_report = Report(moved, jnp.asarray(False), report.counts, is_accurate)
-        return select(polishes, (waiting, own_report), (new, report))
+        return newton_step(problem, state, here, system)[:2]
 
 
 def newton_step(
@@ -224,7 +208,6 @@ def tighten(
     if problem.has_many_rows:
         least = many_rows.least_barrier(problem, sub.barrier, at.y, residual)
         barrier = jnp.where(is_feasible, barrier, jnp.maximum(barrier, least))
-    is_feasible &= targets.is_exact_enough
     is_slow &= ~is_feasible
     sigma = jnp.where(is_slow, schedule.higher_penalty(sub.sigma), sub.sigma)
     sigma = jnp.minimum(sigma, schedule.sigma_for(barrier, terms))

@@ -62,13 +62,15 @@ class Products:
         """Those of a `Box`, with these sides fixed at zero."""
         return jnp.stack([limits[0], self._with_sides(limits[1], jnp.where(held, 0, jnp.inf))])
 
-    def switches(self, held: Array, x: Array, y: Array, near: Array, allowed: Array) -> Array:
-        """Both sides of each pair that is `near` zero, if f falls along its held side.
+    def open_pairs(
+        self, held: Array, x: Array, y: Array, near: Array, allowed: Array
+    ) -> tuple[Array, Array]:
+        """Those with both sides `near` zero; and those of them where f falls along the held one.
 
         `allowed` has the slope that counts as none, for each variable. All is in scaled units.
         """
-        falls = jnp.any(held & (self._sides(y) > self._sides(allowed)), axis=0)
-        return jnp.stack([falls & jnp.all(self._sides(x) <= near, axis=0)] * 2)
+        is_open = jnp.all(self._sides(x) <= near, axis=0)
+        return is_open, is_open & jnp.any(held & (self._sides(y) > self._sides(allowed)), axis=0)
 
     def only_products(self, rows: Array) -> Array:
         """With zeros in the other rows."""

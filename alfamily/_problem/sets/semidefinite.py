@@ -11,6 +11,8 @@ from jax import Array
 from ..arrays import epsilon
 from .interface import Cone
 
+MOST_ORDER = 64  # it adds 2,080 variables and as many rows, which are all coupled
+
 
 class Semidefinite(Cone):
     """The constraint that a symmetric matrix has no negative eigenvalue. Return it from `ineq`.
@@ -40,6 +42,12 @@ class Semidefinite(Cone):
             raise ValueError(
                 f"The al.Semidefinite at {name} needs a square matrix on its last two axes, "
                 f"but has shape {shape}."
+            )
+        if shape[-1] > MOST_ORDER:
+            raise ValueError(
+                f"The al.Semidefinite at {name} has order {shape[-1]}, and the limit is "
+                f"{MOST_ORDER}: the work of a step grows as its sixth power. Split it into blocks, "
+                "make the variables a factor L of L @ L.T, or use a solver for convex cones."
             )
         return self
 

@@ -42,10 +42,11 @@ class Squares:
         return [-vector / _weight(vector) for vector in (own.vector() for own in multipliers)]
 
     def admissible(self, y: Array) -> Array:
-        """The nearest multipliers that are in their cones. They may be scaled."""
+        """The nearest multipliers that are in their cones, to within rounding. They may be scaled."""
 
         def inside(kind: type[Cone], y: Array) -> tuple[Array]:
-            return (y - _mapped(kind, lambda values: jnp.maximum(values, 0), y),)
+            outside = _mapped(kind, lambda values: jnp.maximum(values, 0), y)
+            return (jnp.where(_norm(outside) > ROUNDING * epsilon(y) * _norm(y), y - outside, y),)
 
         return self._changed(inside, y)[0]
 

@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend.core import JaxprEqn
 
 from ..._compiler.cache import Cache
 from ..._compiler.jaxpr.marks import FOREIGN, HOST_CALL, holds_mark, marked
 from ..._compiler.jaxpr.origin import has_users_rule
 from ..._compiler.jaxpr.varying import Axes, axes_of
 from ..._compiler.jaxpr.walk import every_equation, largest_array, operation_count
+from ..._compiler.jaxpr.widening import widened
 from ..._compiler.native.translation import without_rule
 from ..layout import Layout, flatten
 from ..least_squares import LeastSquares, Misfit
@@ -23,7 +26,7 @@ from ..sets.lifting import Lifting
 from ..values import Values
 from . import calls, gauss_newton
 from .partition import Skeleton, split
-from .parts import Parts
+from .parts import Part, Parts
 from .program import Program
 
 
@@ -50,6 +53,8 @@ class TracedFunctions:
     """If so, the data ends with the width of each kink."""
     is_linearised = False
     """If so, the second derivatives of `values` are those of `gauss_newton`."""
+    is_widened = False
+    """If so, they were traced in float32, and run in float64."""
 
     def __init__(
         self,
@@ -148,9 +153,22 @@ class TracedFunctions:
         """Likewise, with the Gauss-Newton matrix for their Hessian."""
         return self._variant(is_linearised=True)
 
-    def _variant(self, **changes: bool) -> "TracedFunctions":
+    @cached_property
+    def widened(self) -> "TracedFunctions":
+        """Likewise, in float64. Their data stays as it is."""
+        return self._variant(is_widened=True, dtype=np.dtype(np.float64))
+
+    @property
+    def can_be_widened(self) -> bool:
+        """Code of the user's that runs after the trace expects float32."""
+        is_numpy = holds_mark(HOST_CALL, self._finite.jaxpr)
+        is_traced_whole = self.can_be_batched and not (is_numpy or self.has_users_rule)
+        return self.dtype == np.float32 and is_traced_whole
+
+    def _variant(self, **changes: Any) -> "TracedFunctions":
         other = copy.copy(self)
-        vars(other).pop("linearised", None)
+        for name in ("linearised", "widened"):
+            vars(other).pop(name, None)
         vars(other).update(changes, _evaluations={}, executables={}, algebras=Cache(capacity=8))
         return other
 
@@ -172,9 +190,14 @@ class TracedFunctions:
 
     @cached_property
     def can_be_batched(self) -> bool:
-        """Under `vmap` a print would show idle lanes, and some callbacks have no batched form."""
+        """Under `vmap` a print would show idle lanes, and some callbacks have no batched form.
+
+        Every branch of a `cond` would run too, and a loop in one that is not taken may never end.
+        """
         return not any(
-            equation.effects or equation.params.get("vmap_method", "none needed") is None
+            equation.effects
+            or equation.params.get("vmap_method", "none needed") is None
+            or _guards_a_loop(equation)
             for program in self._programs
             for equation in every_equation(program.jaxpr)
         )
@@ -203,7 +226,13 @@ class TracedFunctions:
 
     def profile(self, which: int, x: Array, data: Any, t: Array) -> Array:
         """The components of one semi-infinite constraint, at a point t of the unit cube."""
-        return self.parts.profiles[which]((x, t), data)[0].ravel()
+        return self._in_dtype(lambda *own: self.parts.profiles[which](own, data))(x, t)[0].ravel()
+
+    def has_range(self, which: int) -> bool:
+        """Whether one may be run on intervals, which can reach beyond what its own code expects."""
+        equations = list(every_equation(self._profiles[which].jaxpr))
+        names = {equation.primitive.name for equation in equations}
+        return not (any(e.effects for e in equations) or names & {"while", "pure_callback"})
 
     def t_of(self, which: int, data: Any, unit: Array) -> Array:
         """A semi-infinite constraint's t, for points of the unit cube."""
@@ -213,15 +242,26 @@ class TracedFunctions:
     def aux(self, x: Array, data: Any) -> list[Array] | None:
         """The arrays in what f returns as `aux`."""
         part = self.parts.aux
-        return self.evaluation(part.at_an_answer)(x, data) if part.results else None
+        return self.evaluation(self._at_an_answer, part)(x, data) if part.results else None
 
     def ineq(self, x: Array, data: Any) -> Any:
         """What the user's function returns, with its sets."""
-        leaves = self.evaluation(self.parts.ineq.at_an_answer)(x, data)
+        leaves = self.evaluation(self._at_an_answer, self.parts.ineq)(x, data)
         return self.ineq_layout.structure.unflatten(leaves)
 
     def misfit(self, x: Array, data: Any) -> Misfit:
         return self.evaluation(self._terms)(x, (data, ()))[0]
+
+    def observe_kinks(self, x: Array, data: Any) -> Array:
+        return self._in_dtype(lambda x, widths: self.parts.observe_kinks(x, [*data[:-1], widths]))(
+            x, data[-1]
+        )
+
+    def _in_dtype(self, function: Callable) -> Callable:
+        return widened(function) if self.is_widened else function
+
+    def _at_an_answer(self, part: Part, x: Array, data: Any) -> list[Array]:
+        return self._in_dtype(lambda x: part.at_an_answer(x, data))(x)
 
     def _stacked_values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:
         if self.loss is not None and self.is_linearised:
@@ -235,7 +275,9 @@ class TracedFunctions:
     def _terms(self, x: Array, rest: tuple) -> tuple[Any, Array]:
         """f or a fit's `Misfit`, and the rows."""
         (data, nodes), structure = rest, jax.tree.structure(self._finite.output[:3])
-        leaves = self.parts.values(x, data, data[-1] if self.rounds_kinks else None)
+        leaves = self._in_dtype(lambda x, widths: self.parts.values(x, data, widths))(
+            x, data[-1] if self.rounds_kinks else None
+        )
         objective, ineq, eq = structure.unflatten(jnp.asarray(a, self.dtype) for a in leaves)
         at_nodes = [self._at_nodes(which, x, data, own) for which, own in enumerate(nodes)]
         ineq, of_sets = self.lifting.rows(ineq, x)
@@ -273,3 +315,8 @@ class TracedFunctions:
         values = calls.constraints("semi_infinite", constraint.g, arguments, self.dtype)
         leaves = jax.tree.leaves(values)
         return leaves[0] if len(leaves) == 1 else flatten(leaves, self.dtype)
+
+
+def _guards_a_loop(equation: JaxprEqn) -> bool:
+    branches = equation.params["branches"] if equation.primitive.name == "cond" else ()
+    return any(e.primitive.name == "while" for own in branches for e in every_equation(own.jaxpr))

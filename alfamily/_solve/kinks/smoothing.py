@@ -107,7 +107,7 @@ class Track(NamedTuple):
 def observe(problem: Problem, point: Point, lengths: Array, tol: Array) -> Observation:
     """Look at a problem that is rounded off, at the point and on both sides of it."""
     functions: Any = problem.functions
-    at_kinks, x, y = functions.evaluation(functions.parts.observe_kinks), point.x, point.y
+    at_kinks, x, y = functions.evaluation(functions.observe_kinks), point.x, point.y
     assert problem.scale is not None
     units = problem.scale.variables
 

@@ -4,8 +4,8 @@
    method (doi:10.1137/S1052623499361233). Each first barrier is in proportion to its τ.
 2. The smaller side of each pair is held at zero. That branch is an ordinary problem, and only an
    attempt on a branch can succeed. If it is infeasible, τ falls further and chooses again.
-3. Where both sides end at zero and f falls along the held one, the two change places, for as long
-   as that lowers f.
+3. Where both sides of some pairs end at zero, the other branches through that point are tried, for
+   as long as one lowers f. See `forks.py`.
 """
 
 from dataclasses import replace
@@ -27,13 +27,13 @@ FALL = 0.1  # the factor on τ, until its square is lower
 def with_pairs(
     context: Context, restart: Restart, outcome: Outcome, found: Findings
 ) -> list[tuple[Array, Restart]]:
-    if (pairs := restart.pairs) is None:
+    if (pairs := restart.pairs) is None or (fork := found.fork) is None:
         return []
     products, on_a_branch = context.problem.functions.lifting.products, jnp.any(pairs.held)
     lower = pairs.limit * jnp.minimum(FALL, pairs.limit)
     x, y, ending = outcome.point.x, outcome.point.y, found.ending
 
-    def holding(pairs: Pairs) -> Restart:
+    def holding(pairs: Pairs, x: Array = x) -> Restart:
         start = Point(x, products.without_products(y))
         return replace(restart, start=start, distance=scalar(WARM, x), pairs=pairs)
 
@@ -44,7 +44,10 @@ def with_pairs(
         pairs=pairs._replace(limit=lower, held=jnp.zeros_like(pairs.held)),
     )
     choose = holding(pairs._replace(held=products.smaller_sides(x / outcome.scale.variables)))
-    switch = holding(pairs._replace(held=pairs.held ^ found.switches, fun=outcome.fun))
+    fun = jnp.where(fork.tried == 0, outcome.fun, pairs.fun)
+    switch = holding(
+        Pairs(pairs.limit, fork.next_branch(), fun, fork._replace(tried=fork.tried + 1)), fork.x
+    )
     reopen = replace(
         tighter,
         wanted=(restart.recoveries < MOST_EMPTY) & jnp.isinf(pairs.fun),
@@ -58,6 +61,6 @@ def with_pairs(
     return [
         (is_solved & (pairs.limit > 2 * DECIDING), tighter),
         (is_solved, choose),
-        (jnp.any(found.switches), switch),
+        (fork.has_more & (ending != Ending.RESCALE) & ~found.is_refused, switch),
         (on_a_branch & is_empty, reopen),
     ]

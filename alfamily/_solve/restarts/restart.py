@@ -11,6 +11,7 @@ from ..._problem.struct import Struct
 from ..context import Context, Guess
 from ..kinks.smoothing import Observation, Smoothing, Track
 from ..termination.descent import Descent
+from .forks import Fork
 
 MOST_ATTEMPTS = 200  # only a guard: each kind of restart has a limit of its own
 GUARDED_RECOVERIES = 5  # after these an attempt may go as far as it likes, to show f unbounded
@@ -31,6 +32,7 @@ class Pairs(NamedTuple):
     """The sides that are held at zero: one of each pair, or none yet."""
     fun: Array
     """The f of the last branch that succeeded, or infinity."""
+    fork: Fork
 
     @staticmethod
     def first(context: Context, x: Array, distance: Array) -> "Pairs | None":
@@ -38,7 +40,9 @@ class Pairs(NamedTuple):
         if not (products := context.problem.functions.lifting.products).count:
             return None
         held = products.smaller_sides(x) & (distance < 1)
-        return Pairs(scalar(context.method.has_barrier, x), held, scalar(jnp.inf, x))
+        return Pairs(
+            scalar(context.method.has_barrier, x), held, scalar(jnp.inf, x), Fork.none(x, held)
+        )
 
 
 class Restart(Struct):
@@ -57,6 +61,12 @@ class Restart(Struct):
     attempts: Array
     recoveries: Array
     escapes: Array
+    refusals: Array
+    """How many points have met the method's targets, and been no answer."""
+    longest: Array
+    """The most that each variable's unit may be, unless the variable itself is larger."""
+    row_factor: Array
+    """On the scale of every row."""
     steps_to_rescale: Array
     """The steps after which the attempt is started again with a fresh scale."""
     smoothing: Smoothing | None
@@ -91,6 +101,9 @@ class Restart(Struct):
             attempts=none,
             recoveries=none,
             escapes=none,
+            refusals=none,
+            longest=jnp.full_like(x, jnp.inf),
+            row_factor=scalar(1, x),
             steps_to_rescale=jnp.int32(STEPS_TO_RESCALE),
             smoothing=Smoothing.none(context.problem) if context.rounds_kinks else None,
             track=Track(x, scalar(0, x)) if context.rounds_kinks else None,
@@ -107,5 +120,9 @@ class Findings(NamedTuple):
     scaled_violation: Array
     descent: Descent
     kinks: Observation
-    switches: Array
-    """The sides of the complementary pairs that may do better in each other's place."""
+    fork: Fork | None
+    is_refused: Array
+    """Whether the point met the method's targets, but is no answer."""
+    are_rows_soft: Array
+    lengths: Array
+    """The most that the sizes of variables near zero can be, in the user's units."""

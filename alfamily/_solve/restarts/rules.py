@@ -13,6 +13,7 @@
 | at a least violation, for the first time | seeks a feasible point from the user's start |
 | running off | goes back, with a higher penalty or a weaker barrier |
 | on a plateau, above its best point | starts from that point, with a higher penalty |
+| at a point that met its targets, but is no answer | goes on with fresh sizes, and finer targets |
 | after many steps | goes on with fresh scaling |
 | stalled, feasible | goes on with fresh scaling |
 """
@@ -34,6 +35,9 @@ from .pairs import with_pairs
 from .restart import FEASIBLE, NEAR, NUDGE, WARM, Findings, Pairs, Restart
 
 MOST_RECOVERIES = 9  # enough for each kind below, and for a restoration after each
+MOST_REFUSALS = 5  # each can shrink the sizes by `tol`. Two are enough if f does not change
+TIGHTER = 1e-2  # the factor on the targets after one
+ROW_FACTOR = 2.0**8  # on rows that the penalty was too weak for; its square is that on the penalty
 RETREATS = 3  # from a diverging attempt to its start, before a feasible point is sought first
 MOST_ESCAPES = 6  # bounds the work where every point looks like a saddle
 ESCAPE_LENGTH = 0.2  # of the variables' size; halved at each further escape
@@ -76,6 +80,16 @@ def next_restart(
         recover, start=restart.start, distance=distance, penalty_factor=higher_penalty
     )
     rescale = replace(recover, start=point, distance=scalar(NEAR, x), wanted=restart.recoveries < 2)
+    refine = replace(
+        restart,
+        wanted=restart.refusals < jnp.where(outcome.fun == earlier_fun, 2, MOST_REFUSALS),
+        start=point,
+        distance=scalar(NEAR, x),
+        refusals=restart.refusals + 1,
+        tol=context.tol * TIGHTER,
+        longest=found.lengths,
+        row_factor=restart.row_factor * jnp.where(found.are_rows_soft, ROW_FACTOR, scalar(1, x)),
+    )
 
     ran_out = (ending == Ending.MAX_STEPS) | (ending == Ending.MAX_SECONDS)
     choices = [  # the first that holds is the one taken
@@ -86,6 +100,7 @@ def next_restart(
         (ending == Ending.NOT_FINITE, stop),
         (found.descent.is_possible & (restart.escapes < MOST_ESCAPES), escape),
         ((outcome.status == Status.CONVERGED) | (outcome.status == Status.UNBOUNDED), stop),
+        (found.is_refused & (restart.tol <= context.tol), refine),
         (ending == Ending.RESCALE, renew),
         (ending == Ending.PLATEAU, replace(resume, distance=scalar(WARM, x))),
         *_on_new_nodes(context, restart, outcome, found),

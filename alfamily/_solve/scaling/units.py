@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._linalg.interface import Derivatives
@@ -34,14 +35,15 @@ def first_point(box: Box, start: Point, distance: Array) -> Point:
 
 
 def sizes_at_start(
-    problem: Problem, point: Point, here: Derivatives, distance: Array, least: Array
+    problem: Problem, point: Point, here: Derivatives, distance: Array, least: Array, most: Array
 ) -> Sizes:
     """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
     box = problem.box
     lengths = jnp.maximum(variable_sizes(problem, point.x, here, distance == 1), least)
+    lengths = power_of_two(jnp.minimum(lengths, jnp.maximum(most, jnp.abs(point.x))))
     x = jnp.where(distance < 1, point.x, box.push_inside(point.x, lengths, BOUND_PUSH))
     slope = here.gradient + here.vjp(point.y)
-    return Sizes(x, lengths, *_function_sizes(box, lengths, here), here.rows, slope)
+    return Sizes(x, lengths, *_function_sizes(problem, lengths, here), here.rows, slope)
 
 
 def nearby(box: Box, sizes: Sizes, distance: Array) -> Array:
@@ -52,7 +54,7 @@ def nearby(box: Box, sizes: Sizes, distance: Array) -> Array:
 
 def chosen_scale(problem: Problem, sizes: Sizes, there: Derivatives) -> Scale:
     lengths, lifting = sizes.lengths, problem.functions.lifting
-    objective_size, row_sizes = _function_sizes(problem.box, lengths, there)
+    objective_size, row_sizes = _function_sizes(problem, lengths, there)
     objective_size = jnp.maximum(sizes.objective_size, objective_size)
     row_sizes = jnp.maximum(sizes.row_sizes, row_sizes)
     row_sizes = jnp.where(row_sizes > 0, row_sizes, 1)  # a value alone may be mere rounding
@@ -71,9 +73,10 @@ def for_restoring(scale: Scale, violations: Array) -> Scale:
     return Scale(scale.variables, negligible * scale.objective, jnp.full_like(scale.rows, common))
 
 
-def _function_sizes(box: Box, lengths: Array, here: Derivatives) -> tuple[Array, Array]:
-    """How much f and each row change when a variable moves by its length."""
-    free = jnp.where(box.fixed, 0, lengths)
+def _function_sizes(problem: Problem, lengths: Array, here: Derivatives) -> tuple[Array, Array]:
+    """How much f and each row change when one of the user's variables moves by its length."""
+    is_users = np.arange(lengths.size) < problem.functions.x_layout.size
+    free = jnp.where(is_users & ~problem.box.fixed, lengths, 0)
     return finite_or_zero(largest(here.gradient * free)), finite_or_zero(here.row_sizes(free))
 
 

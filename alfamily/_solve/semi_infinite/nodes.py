@@ -75,6 +75,7 @@ def _search(functions: TracedFunctions, x: Array, data: Any) -> tuple[Peaks, ...
             resolution,
             peak_count(x.size),
             has_second=dimensions > 1 and functions.has_second,
+            has_range=functions.has_range(which),
         )
         for which, (dimensions, resolution) in enumerate(functions.grids)
     )

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..._problem.arrays import by_precision
 from ..._problem.loops import fori_loop
+from .spikes import find_spikes
 
 CANDIDATES_PER_PEAK = 4  # a narrow peak can look low on the grid, so more are climbed than kept
 
@@ -29,9 +30,16 @@ def unit_grid(on_an_axis: int, dimensions: int) -> np.ndarray:
 
 
 def find_peaks(
-    profile: Callable[[Array], Array], like: Array, on_an_axis: int, count: int, has_second: bool
+    profile: Callable[[Array], Array],
+    like: Array,
+    on_an_axis: int,
+    count: int,
+    has_second: bool,
+    has_range: bool = True,
 ) -> Peaks:
     """Sample `profile` on a grid, and climb from the most promising of its local maxima.
+
+    With `has_range`, it also looks for spikes between the samples.
 
     A NaN counts as an infinite violation, so that it can never pass for a satisfied constraint.
     """
@@ -42,17 +50,36 @@ def find_peaks(
         values = profile(t)
         return jnp.where(jnp.isnan(values), jnp.inf, values)
 
-    def one_component(component: Array, sampled: Array) -> Peaks:
+    def one_component(component: Array, sampled: Array, spikes: Peaks | None) -> Peaks:
         promise = _promise(sampled.reshape((on_an_axis,) * dimensions)).ravel()
         promise, chosen = lax.top_k(promise, min(CANDIDATES_PER_PEAK * count, promise.size))
         climb = partial(_climb, lambda t: heights(t)[component], 1 / (on_an_axis - 1), has_second)
         t, height = jax.vmap(climb)(grid[chosen])
-        height, order = lax.top_k(jnp.where(promise > -jnp.inf, height, -jnp.inf), count)
+        found = Peaks(t, jnp.where(promise > -jnp.inf, height, -jnp.inf))
+        t, height = found if spikes is None else _with_new(found, spikes, 1 / (on_an_axis - 1))
+        height, order = lax.top_k(height, count)
         # A place with no peak to fill it repeats the highest, at no height.
         return Peaks(jnp.where(height[:, None] > -jnp.inf, t[order], t[order[:1]]), height)
 
     sampled = jax.vmap(heights, out_axes=1)(grid)
-    return jax.vmap(one_component)(jnp.arange(len(sampled)), sampled)
+    shape, spikes = (on_an_axis,) * dimensions, None
+    if has_range:
+        spikes = Peaks(
+            *find_spikes(profile, grid.reshape(*shape, -1), sampled.reshape(-1, *shape), count)
+        )
+    return jax.vmap(one_component)(jnp.arange(len(sampled)), sampled, spikes)
+
+
+def _with_new(peaks: Peaks, spikes: Peaks, spacing: float) -> Peaks:
+    """Of two in one cell, the lower is left out."""
+    t, height = (jnp.concatenate(pair) for pair in zip(peaks, spikes, strict=True))
+    index = np.arange(len(t))
+    is_near = jnp.max(jnp.abs(t[:, None] - t[None]), axis=-1) <= spacing
+    is_pair = (index[:, None] != index) & (np.maximum(index[:, None], index) >= len(peaks.t))
+    is_above = (height[:, None] > height[None]) | (
+        (height[:, None] == height[None]) & (index[:, None] < index)
+    )
+    return Peaks(t, jnp.where(jnp.any(is_near & is_pair & is_above, axis=0), -jnp.inf, height))
 
 
 def _promise(sampled: Array) -> Array:

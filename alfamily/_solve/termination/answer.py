@@ -15,7 +15,6 @@ from jax import Array
 
 from ..._linalg.interface import Derivatives
 from ..._problem.arrays import epsilon, largest
-from ..._problem.problem import Point
 from ..attempt import Attempt
 from ..context import Context
 from .correction import Correction
@@ -66,26 +65,26 @@ def error_of(
     fine = tol * jnp.minimum(way, 1) + ROUNDING * eps
     allowed = tol * jnp.abs(here.objective) + newton.rounding
     is_about_level = newton.change <= UNIT_FREE * (allowed + tol**2)
+    # Where no multipliers exist, the estimates grow, and f nears its least no faster than x does.
+    is_growing = largest(newton.point.y) > GROWTH * largest(attempt.point.y)
+    coarse = jnp.where(is_growing, jnp.sqrt(tol) * jnp.maximum(1, abs(here.objective)), 0)
+    is_near = (is_about_level | (newton.change <= coarse)) & (length <= jnp.sqrt(tol))
     is_about_exact = jnp.all(moves <= UNIT_FREE * fine * sizes)
     return Error(
         length=length,
-        is_exact=jnp.all(moves <= (AIM * fine + ROUNDING * eps) * sizes + ZERO * eps) & (newton.change <= allowed + eps**4),
+        is_exact=jnp.all(moves <= (AIM * fine + ROUNDING * eps) * sizes + ZERO * eps)
+        & (newton.change <= allowed + eps**4),
         is_fine=is_about_level & (length <= fine),
-        is_near=(is_about_level & (length <= jnp.sqrt(tol))) | is_about_exact,
+        is_near=is_near | is_about_exact,
         is_level=newton.change <= allowed,
     )
 
 
-def is_answer(
-    point: Point, here: Derivatives, newton: Correction, error: Error, limits: Limits, tol: Array
-) -> Array:
-    force = largest(point.y)
-    has_multipliers = largest(newton.point.y) < GROWTH * force
-    has_multipliers |= tol * force <= jnp.maximum(1, largest(here.gradient))
+def is_answer(newton: Correction, error: Error, limits: Limits, tol: Array) -> Array:
     is_at_the_limit = (limits.is_slow & error.is_fine) | (limits.is_spent & error.is_near)
     is_small = error.is_exact | is_at_the_limit | (limits.is_lost & error.is_level)
-    is_known = newton.is_solved & newton.is_resolved & (tol >= epsilon(point.x))
-    return is_small & is_known & has_multipliers & newton.has_signs
+    is_known = newton.is_solved & newton.is_resolved & (tol >= epsilon(newton.change))
+    return is_small & is_known & newton.has_signs
 
 
 def curved_lengths(context: Context, attempt: Attempt, here: Derivatives) -> Array:

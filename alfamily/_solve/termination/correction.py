@@ -94,6 +94,7 @@ def _first_iterate(
     may_hide = _may_hide_a_slope(problem, x, here, tol)
     probe = jnp.where(may_hide, eps * in_squares * scattered(x, effort.steps), 0)
     in_x = jnp.maximum(here.gradient_terms(active.start.y), jnp.where(may_hide, 0, in_squares))
+    in_x += eps**0.5 * system.size  # for an equation with one term, which nothing can cancel
     # Redundant rows share out their rounding, also to those whose own terms are zero.
     in_rows = row_terms + abs(here.rows) + jnp.maximum(system.row_norms(), 1) * jnp.mean(abs(x))
     in_rows *= jnp.where(effort.is_last, CANCELLATION, scalar(1, x))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.interface import Derivatives
-from ..._problem.arrays import by_precision, epsilon, scattered, when
+from ..._problem.arrays import by_precision, scattered, when
 from ..._problem.box import Box
 from ..._problem.counts import Counts
 from ..._problem.problem import Point
@@ -21,7 +21,8 @@ from ..context import Context
 from ..kinks.verdict import AtKinks
 from ..scaling.units import NEARBY_STEP
 from .curvature import LeastCurvature, least_curvature
-from .kkt_test import CANCELLATION, Assessment
+from .evidence import rounding_of_f
+from .kkt_test import Assessment
 from .poll import Level, poll
 
 
@@ -64,8 +65,10 @@ def find_descent(
     downhill = jnp.where(kkt.converged | (kkt.bound_force != 0) | problem.box.fixed, 0, -slope)
     rays = jnp.stack([across, -across, downhill])
     rays = jnp.where(wanted & ~settings.restoring, rays, 0)
+    terms = here.gradient_terms(point.y) + here.hessian_row_norms()
+    is_loose = least.is_flat & (terms < kkt.targets.stationarity)
     level = _level(attempt, point, here, kkt, kinks)
-    polled = poll(kinks.problem, point, level, rays, settings.lengths(x), context.tol)
+    polled = poll(kinks.problem, point, level, rays, is_loose, settings.lengths(x), context.tol)
 
     inward = jnp.where(settings.restoring, 0, _off_flat_bounds(problem.box, x, slope, here))
     direction = jnp.where(jnp.any(inward != 0), inward, scattered(x))
@@ -114,7 +117,6 @@ def _level(
     gaps = sum(jnp.sum(jnp.abs(each)) for each in (point.y * own.rows, at_bounds, own.gaps))
     violation = jnp.sum(jnp.abs(problem.violations(own.rows)))
     # The curvature of a rounded kink is no sign of large terms.
-    terms = jnp.where(attempt.settings.is_rounded, 0, here.quadratic_terms(point.x))
-    terms += jnp.abs(own.objective)
-    margin = kkt.margin * scale.objective + gaps + CANCELLATION * epsilon(terms) * terms
+    noise = rounding_of_f(here, jnp.where(attempt.settings.is_rounded, 0, point.x))
+    margin = kkt.margin * scale.objective + gaps + noise
     return Level(own.objective, violation, margin, kkt.targets.stationarity)

@@ -11,7 +11,7 @@ from ..._problem.arrays import by_precision, epsilon, first_code, largest, selec
 from ..._problem.problem import Point, Problem
 from ..attempt import Anchor, Attempt, Best, Ending, Progress
 from ..context import Context
-from .evidence import is_plateau, violation_slope
+from .evidence import is_plateau, owed, violation_slope
 from .kkt_test import Assessment
 
 IDLE_STEPS = 20  # steps with no progress of any kind before an attempt counts as stalled
@@ -73,7 +73,8 @@ def ending_after(
     may_fall = promised > kkt.margin * settings.scale.objective
     is_done = kkt.targets.are_met & ~may_fall & report.is_accurate
     is_converged = kkt.converged & (is_done | (progress.idle >= LAST_TRIES))
-    fall = kkt.fun - best.fun
+    assert best.rows is not None
+    fall = kkt.fun - best.fun - owed(problem, point.y, best.rows) / settings.scale.objective
     is_on_a_plateau = when(  # with nodes, the best point is only known to be feasible at them
         not problem.nodes and is_converged & (fall > 0),
         lambda _: is_plateau(problem, point, here, kkt, best.point.x, fall),

@@ -5,12 +5,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.interface import Derivatives
-from ..._problem.arrays import finite_or_zero, largest
+from ..._problem.arrays import epsilon, finite_or_zero, largest
 from ..._problem.problem import Point, Problem
-from .kkt_test import UNIT_FREE, Assessment
+from .kkt_test import CANCELLATION, UNIT_FREE, Assessment
 
 FLAT = 1e-2  # of the fall in f that a move is known to bring: the derivatives miss it
 FAR = 1e-2  # of a variable's size; a shorter move is within the answer's error
+
+
+def owed(problem: Problem, y: Array, rows: Array) -> Array:
+    """The most by which violations may have lowered f: twice what the multipliers predict."""
+    return 2 * jnp.sum(jnp.abs(y * problem.violations(rows)))
+
+
+def rounding_of_f(here: Derivatives, x: Array) -> Array:
+    return CANCELLATION * epsilon(x) * (here.quadratic_terms(x) + jnp.abs(here.objective))
 
 
 def is_plateau(

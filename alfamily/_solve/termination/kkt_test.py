@@ -1,8 +1,11 @@
-"""The KKT test, which decides on `success`. `rounding_limit.py` has its one exception.
+"""The residuals of the optimality conditions, and the targets that a method aims at.
+
+A point that meets them is handed to `polish.py`, which decides on `success`. They only save that
+dearer test at every step, and keep the residuals small in the user's units too.
 
 Everything here is in the user's units. With r = ∇f + Jᵀy less the bounds' multipliers:
 
-    feasibility       each violation <= tol, or <= rounding if the steps can do no better
+    feasibility       each violation <= tol, or <= rounding
     stationarity      |r_j| <= tol·max(1, the largest term of r_j) + rounding
     complementarity   y_i·slack_i <= tol·max(1, y_i·the largest term of row i) + rounding
 
@@ -22,12 +25,10 @@ from ..._linalg.interface import Derivatives
 from ..._methods.interface import Targets
 from ..._problem.arrays import (
     all_finite,
-    by_precision,
     epsilon,
     finite_or_zero,
     joined,
     largest,
-    scalar,
     select,
 )
 from ..._problem.problem import Point, Problem, Scale
@@ -35,11 +36,7 @@ from ..._problem.problem import Point, Problem, Scale
 UNIT_FREE = 10.0  # so that a well-scaled problem is judged by the absolute test alone
 UNIT_FREE_ROWS = 1e3  # likewise for the rows, whose sizes are less well known
 ROUNDING = 4.0  # units in the last place, of x and of each term of r
-MOST_ROUNDING = {"double": 500.0, "single": 30.0}  # the allowance's limit, in multiples of tol
-AT_A_KINK = 10.0  # the factor on that limit where kinks are rounded off, and H is huge
-MOST_ROW_ROUNDING = {"double": 100.0, "single": 30.0}
 CANCELLATION = 25.0  # by which the rounding inside a function may exceed that of its terms
-OWED = 100.0  # times tol: the relative error in f that the violations may leave, if steps help
 FAR_ABOVE = 1e3  # a slope so far above its limit and its rounding needs no closer look at either
 NEAR_BOUND = 0.1  # a bound gets a multiplier only within this fraction of the variable's length
 
@@ -64,10 +61,8 @@ class Assessment(NamedTuple):
     """For each row, whether x can change it. If not, its multiplier means nothing."""
     finite: Array
     violation: Array
-    """The largest, where one that may be only rounding counts as no more than `tol`."""
+    """The largest, where one that is at its own limit counts as `tol`."""
     feasible: Array
-    are_rows_met: Array
-    """Whether each is also within its own limit, which may be below `tol`."""
     error: Array
     """The largest ratio of a residual to what the test allows."""
     may_be_noise: Array
@@ -90,9 +85,9 @@ def assess(
     margin: float = 1,
     is_rounded: Array | bool = False,
 ) -> Assessment:
-    """Apply the test at a point of a scaled problem. `sizes` is the scale of the user's start.
+    """At a point of a scaled problem. `sizes` is as in `Settings`.
 
-    `margin` makes the test of complementarity stricter, and the accuracy that is asked of x.
+    `margin` makes the test of complementarity stricter.
     """
     scale = problem.scale
     assert scale is not None
@@ -111,7 +106,7 @@ def assess(
     steepest = jnp.maximum(1, largest(gradient))
     own_size = jnp.maximum(jnp.minimum(1, 1 / sizes.objective), largest(gradient * length))
     own_size *= UNIT_FREE
-    rounding, most = ROUNDING * epsilon(x), tol * by_precision(x, **MOST_ROUNDING)
+    rounding = ROUNDING * epsilon(x)
 
     forces = here.column_sizes(point.y) * to_user
     size = jnp.clip(jnp.maximum(jnp.abs(gradient), forces), 1, steepest)
@@ -121,36 +116,30 @@ def assess(
     blurred = select(is_rounded, length / scale.variables, point.x)
     bent = _hessian_terms(here, blurred, stationarity / to_user, loosest / to_user)
     noise = rounding * (bent * to_user + forces)
-    widened = select(is_rounded, scalar(AT_A_KINK, x), scalar(1, x))
-    gradient_slack = jnp.minimum(noise, widened * most * jnp.maximum(size, 1 / length))
 
     row_terms = here.row_sizes(jnp.abs(point.x) + epsilon(x)) / scale.rows
     row_limit = tol * jnp.minimum(1, UNIT_FREE_ROWS * jnp.maximum(1 / sizes.rows, row_terms))
     violations = jnp.abs(problem.violations(rows))
-    row_rounding = jnp.minimum(rounding * row_terms, tol * by_precision(x, **MOST_ROW_ROUNDING))
-    violation = largest(jnp.where(violations <= row_rounding, violations.clip(max=tol), violations))
+    # Far out, rounding would cover any violation, even that of rows which contradict each other.
+    row_rounding = jnp.minimum(rounding * row_terms, jnp.sqrt(tol) * jnp.maximum(1, 1 / sizes.rows))
     row_limit = jnp.maximum(row_limit, row_rounding)
+    row_error = largest(violations / row_limit)
 
     def product_limit(terms: Array) -> Array:
         limit = tol / margin * jnp.minimum(jnp.clip(terms, 1, steepest), own_size)
-        return limit + jnp.minimum(rounding * terms, most * steepest)
+        return limit + rounding * terms
 
     y = jnp.where(row_terms > 0, point.y * scale.rows / scale.objective, 0)
     products, on_rows = (y * rows)[: problem.n_ineq], product_limit(jnp.abs(y) * row_terms)
     on_bounds = product_limit(jnp.abs(slope * x))
 
-    row_error = largest(violations / row_limit)
     error = largest(
-        stationarity / (gradient_limit + gradient_slack),
-        bound_force * to_bound / (on_bounds + gradient_slack * to_bound),
+        stationarity / (gradient_limit + noise),
+        bound_force * to_bound / (on_bounds + noise * to_bound),
         products / on_rows[: problem.n_ineq],
         row_error,
     )
     least_product = jnp.min(joined(on_rows[: problem.n_ineq], on_bounds))
-    is_exact_enough: Array | bool = True
-    if problem.has_many_rows:
-        owed = jnp.sum(jnp.where(violations <= row_rounding, 0, y * problem.violations(rows)))
-        is_exact_enough = jnp.abs(owed) <= OWED * tol * jnp.maximum(1, jnp.abs(fun))
     size_of_f = jnp.minimum(own_size, UNIT_FREE * steepest)
     if problem.functions.loss is not None:  # no constant is in it, so its own size counts
         size_of_f = jnp.minimum(size_of_f, fun + epsilon(x) * size_of_f)
@@ -162,9 +151,8 @@ def assess(
         bound_force=bound_force,
         has_slope=row_terms > 0,
         finite=all_finite(fun, rows, slope, x),
-        violation=violation,
-        feasible=violation <= tol,
-        are_rows_met=row_error <= 1,
+        violation=tol * row_error,
+        feasible=row_error <= 1,
         error=error,
         may_be_noise=largest(stationarity / (loosest + CANCELLATION * noise)) <= 1,
         margin=finite_or_zero(tol * size_of_f + rounding * jnp.abs(fun)),
@@ -173,9 +161,7 @@ def assess(
             stationarity=gradient_limit / to_user,
             complementarity=on_rows * scale.objective,
             least_product=least_product * scale.objective,
-            are_met=(error <= 1) & (largest(violations) <= tol) & is_exact_enough,
-            accuracy=jnp.where(is_rounded, jnp.inf, tol / margin * length / scale.variables),
-            is_exact_enough=is_exact_enough,
+            are_met=(error <= 1) & (largest(violations) <= tol),
         ),
     )
 

@@ -90,7 +90,7 @@ def tested(
     rise = here.objective - first_values[0] - owed(problem, newton.point.y, first_values[1])
     margin = UNIT_FREE * kkt.margin * settings.scale.objective + rounding_of_f(here, point.x)
     is_sound = kkt.feasible & (rise <= margin)
-    passes = is_sound & is_answer(point, here, newton, error, limits, context.tol)
+    passes = is_sound & is_answer(newton, error, limits, context.tol)
     if not problem.has_curvature:
         is_stale = _is_stale(context, attempt, restart, here)
         passes, effort = passes & ~is_stale, effort._replace(is_last=effort.is_last | is_stale)

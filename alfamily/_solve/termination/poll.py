@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._problem.arrays import finite_or_zero, largest, scalar, select
+from ..._problem.arrays import finite_or_zero, largest, scalar, scattered, select
 from ..._problem.loops import while_loop
 from ..._problem.problem import Point, Problem
 
@@ -19,6 +19,7 @@ NEAREST = 100.0  # times tol, which is well beyond the width of a rounded kink
 STRIDE = 10.0  # the factor from one distance to the next
 PLATEAU, FARTHEST = 0.03, 30.0  # the level stretch that is worth bisecting; the end of a ray
 BISECTIONS = 14  # a barrier leaves a variable up to 100 sizes out; this finds an edge to 1% of one
+OTHER_SIGNS = 12  # a product has the same sign for all of them once in 4,096
 PENALTY = 10.0  # times the largest multiplier, so that the penalty on a violation is exact
 
 
@@ -50,21 +51,39 @@ class _Walk(NamedTuple):
 
 
 def poll(
-    problem: Problem, point: Point, level: Level, rays: Array, lengths: Array, tol: Array
+    problem: Problem,
+    point: Point,
+    level: Level,
+    rays: Array,
+    is_loose: Array,
+    lengths: Array,
+    tol: Array,
 ) -> Poll:
-    """Each row of `rays` is a direction, or zeros for none. All is in scaled units."""
+    """Each row of `rays` is a direction, or zeros for none. All is in scaled units.
+
+    The first is tried again with other signs on the loose variables, of which derivatives show
+    nothing. A product of them falls only for some signs.
+    """
     x, penalty = point.x, PENALTY * jnp.maximum(1, largest(point.y))
     sizes = jnp.max(jnp.abs(rays / lengths[None]), axis=1)
     rays, order = finite_or_zero(rays / sizes[:, None]), jnp.arange(len(rays), dtype=jnp.int32)
+    has_signs = jnp.sum((is_loose & (rays[0] != 0)).astype(jnp.int32), dtype=jnp.int32) > 1
+    count = len(rays) + jnp.where(has_signs, jnp.int32(OTHER_SIGNS), 0)
     nearest = jnp.minimum(NEAREST * tol, PLATEAU / 3)
     first = _Walk(nearest, scalar(0, x), scalar(jnp.inf, x), jnp.int32(0))
 
     def ray_from(index: Array | int) -> Array:
-        return jnp.min(jnp.where((order >= index) & (sizes > 0), order, len(rays)))
+        return jnp.min(
+            jnp.where(
+                (order >= index) & (sizes > 0), order, jnp.maximum(jnp.int32(len(rays)), index)
+            )
+        )
 
     def try_one(now: tuple[Poll, Array, _Walk]) -> tuple[Poll, Array, _Walk]:
         found, index, walk = now
         ray = jnp.sum(jnp.where((order == index)[:, None], rays, 0), axis=0)
+        signs = jnp.where(is_loose, jnp.sign(scattered(x, index)), 1)
+        ray = jnp.where(index < len(rays), ray, signs * rays[0])
         trial = problem.box.clip_strictly(x + walk.distance * ray)
         objective, rows = problem.values(trial)
         change = objective - level.objective + penalty * jnp.sum(jnp.abs(problem.violations(rows)))
@@ -77,7 +96,7 @@ def poll(
         )
 
     start = Poll(jnp.asarray(False), x, jnp.int32(0)), ray_from(0), first
-    return while_loop(lambda now: ~now[0].has_fallen & (now[1] < len(rays)), try_one, start)[0]
+    return while_loop(lambda now: ~now[0].has_fallen & (now[1] < count), try_one, start)[0]
 
 
 def _onward(walk: _Walk, is_level: Array) -> tuple[_Walk, Array]:

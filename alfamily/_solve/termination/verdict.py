@@ -6,31 +6,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linalg.interface import Derivatives
-from ..._problem.arrays import all_finite, by_precision, first_code, largest, select, when
+from ..._problem.arrays import all_finite, by_precision, first_code, largest, select
 from ..._problem.problem import Point
 from ..attempt import Attempt, Ending, Settings
 from ..context import Context
 from ..kinks.verdict import AtKinks, at_kinks
+from ..restarts.forks import Fork
 from ..restarts.restart import Findings, Restart
 from ..semi_infinite import nodes
 from ..status import Status
 from .descent import find_descent
-from .evidence import is_least_violation, is_plateau
+from .evidence import is_least_violation, is_plateau, owed
 from .kkt_test import Assessment, assess
 from .outcome import Outcome
-from .rounding_limit import is_at_the_rounding_limit
+from .polish import Tested
 
 
 def verdict(
-    context: Context, attempt: Attempt, here: Derivatives, earlier: Outcome, restart: Restart
+    context: Context,
+    attempt: Attempt,
+    here: Derivatives,
+    curved: Derivatives,
+    test: Tested,
+    earlier: Outcome,
+    restart: Restart,
 ) -> tuple[Outcome, Findings]:
-    """`here` is at `attempt.point`, which has the violations for multipliers when restoring."""
-    settings, problem, weighted = attempt.settings, attempt.settings.problem(context), attempt.point
-    here = context.algebra.for_a_verdict(problem, weighted, here)
-    weighted = select(settings.restoring, weighted, context.refine(problem, weighted, here))
+    """`here` is at `attempt.point`, which has the violations for multipliers when restoring.
+
+    `curved` has any model of the Hessian too.
+    """
+    settings, problem = attempt.settings, attempt.settings.problem(context)
+    weighted = Point(attempt.point.x, test.multipliers)
     point = Point(weighted.x, jnp.where(settings.restoring, 0, weighted.y))
-    bent = here if attempt.memory is None else here.with_model(attempt.memory.model)
-    kkt = assess(problem, settings.sizes, point, bent, context.tol, is_rounded=settings.is_rounded)
+    kkt = assess(problem, settings.sizes, point, curved, context.tol, 1, settings.is_rounded)
     kinks = at_kinks(context, attempt, here, weighted, kkt)
 
     users = settings.scale.to_user(Point(point.x, jnp.where(kkt.has_slope, point.y, 0)))
@@ -42,8 +50,9 @@ def verdict(
     feasibility, violation = jnp.maximum(feasibility, unseen), jnp.maximum(violation, unseen)
 
     fall = jnp.where(earlier.violation <= context.tol, kkt.fun - earlier.fun, 0)
+    fall -= owed(problem, users.y, earlier.rows)
     earlier_x = earlier.point.x / settings.scale.variables
-    is_optimal = _is_stationary(context, attempt, point, bent, kkt) & ~settings.restoring
+    is_optimal = (test.is_answer | kkt.converged) & ~settings.restoring
     is_optimal &= jnp.logical_not(settings.is_relaxed)
     is_optimal &= ~is_plateau(problem, point, here, kkt, earlier_x, fall)
     is_stuck = settings.restoring & ~kkt.feasible & kkt.finite
@@ -59,15 +68,16 @@ def verdict(
         is_possible=descent.is_possible | ((is_optimal | is_stuck) & is_in_doubt)
     )
 
-    switches = _switches(context, restart, point, kkt) & is_optimal
+    fork = _fork(context, restart, point, users.x, kkt, is_optimal & test.is_answer)
 
     is_far = settings.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, kkt.fun)
     is_far &= kkt.fun < 0  # x may also run off where f only nears a floor, as a sum of squares can
+    is_met = violation <= context.tol
     statuses = {
         Status.NOT_FINITE: attempt.ending == Ending.NOT_FINITE,
-        Status.CONVERGED: is_optimal & (violation <= context.tol) & ~descent.is_certain,
+        Status.CONVERGED: is_optimal & test.is_answer & is_met & ~descent.is_certain,
         Status.INFEASIBLE: is_stuck & ~descent.is_possible,
-        Status.UNBOUNDED: (attempt.ending == Ending.DIVERGED) & (violation <= context.tol) & is_far,
+        Status.UNBOUNDED: (attempt.ending == Ending.DIVERGED) & is_met & is_far,
         Status.MAX_STEPS: attempt.ending == Ending.MAX_STEPS,
         Status.MAX_SECONDS: attempt.ending == Ending.MAX_SECONDS,
     }
@@ -81,7 +91,7 @@ def verdict(
         bound_force=kkt.bound_force,
         gradient_is_finite=all_finite(here.gradient),
         status=first_code(statuses, Status.STALLED),
-        is_saddle=descent.curves_down | jnp.any(switches),
+        is_saddle=descent.curves_down | (fork is not None and fork.has_more),
         is_on_kink=kinks.is_on_kink,
         scale=settings.scale,
         nodes=settings.nodes,
@@ -95,7 +105,10 @@ def verdict(
         scaled_violation=largest(problem.violations(here.rows)),
         descent=descent,
         kinks=kinks.own,
-        switches=switches,
+        fork=fork,
+        is_refused=is_optimal & ~test.is_answer,
+        lengths=test.lengths * settings.scale.variables,
+        are_rows_soft=test.polish.are_rows_soft,
     )
     return outcome, findings
 
@@ -112,31 +125,18 @@ def _of_the_sets(
     return own, jnp.maximum(kinks.violation, jnp.where(settings.is_relaxed, own, 0))
 
 
-def _switches(context: Context, restart: Restart, point: Point, kkt: Assessment) -> Array:
-    """The sides of complementary pairs to switch. None, if the last switch did not help."""
+def _fork(
+    context: Context, restart: Restart, point: Point, x: Array, kkt: Assessment, is_optimal: Array
+) -> Fork | None:
+    """At this point, if it is the lowest so far. `x` is in the user's units."""
     if (pairs := restart.pairs) is None:
-        return jnp.zeros((2, 0), bool)
+        return None
     near = jnp.sqrt(context.tol)  # where a barrier leaves a side that is only just active
     products, allowed = context.problem.functions.lifting.products, kkt.targets.stationarity
-    has_fallen = kkt.fun < pairs.fun - kkt.margin
-    return products.switches(pairs.held, point.x, point.y, near, allowed) & has_fallen
-
-
-def _is_stationary(
-    context: Context, attempt: Attempt, point: Point, here: Derivatives, kkt: Assessment
-) -> Array:
-    """Whether the point passes the stopping test, or is as near to it as the arithmetic allows."""
-    settings, problem = attempt.settings, attempt.settings.problem(context)
-    if not problem.second_order and attempt.memory is None:
-        return kkt.converged
-    # A model's curvature, or a rounded kink's, may end long before the slope has been used up.
-    has_true_curvature = problem.has_curvature & jnp.logical_not(settings.is_rounded)
-    is_close = (attempt.ending == Ending.STALLED) & kkt.finite & kkt.feasible & kkt.are_rows_met
-    is_close &= has_true_curvature | kkt.may_be_noise
-    return when(
-        is_close & ~kkt.converged,
-        lambda _: is_at_the_rounding_limit(
-            problem, point, here, kkt, settings.lengths(point.x), context.tol
-        ),
-        kkt.converged,
+    own = Fork(
+        x,
+        pairs.held,
+        *products.open_pairs(pairs.held, point.x, point.y, near, allowed),
+        jnp.int32(0),
     )
+    return select(is_optimal & (kkt.fun < pairs.fun - kkt.margin), own, pairs.fork)

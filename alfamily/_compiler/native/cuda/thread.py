@@ -1,8 +1,8 @@
 """A kernel in which each thread takes one call of a function that is written out.
 
 Its numbers are in registers as far as they fit. Those that are only kept for later would crowd them
-out, and the assembler's time grows faster than the length of a function. So each loop or branch in
-an outermost loop is a function of its own, and so is a long sweep.
+out, and the assembler's time grows faster than the length of a function. So each loop or branch at
+the two levels inside an outermost loop is a function of its own, and so is a long sweep.
 """
 
 from collections.abc import Callable, Sequence
@@ -86,7 +86,7 @@ class _Listing(Listing):
     def repeat(self, repeat: Repeat) -> list[str]:
         self._depth += 1
         listed = partial(super().repeat, repeat)
-        lines = self._apart(listed) if self._depth == 2 else listed()
+        lines = self._apart(listed) if self._depth in (2, 3) else listed()
         self._depth -= 1
         return lines
 
