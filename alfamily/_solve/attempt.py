@@ -52,7 +52,7 @@ class Settings(Struct):
 
     scale: Scale
     sizes: Scale
-    """The scale at the user's start, which the targets keep to until a point has been refused."""
+    """The scale at the user's start, which the targets keep to. A refusal may make it finer."""
     nodes: tuple[Array, ...]
     tol: Array
     restoring: Array
@@ -83,6 +83,11 @@ class Settings(Struct):
     def lengths(self, x: Array) -> Array:
         """The size of each variable at x. Both are in the scaled problem's units."""
         return typical_length(self.sizes, x * self.scale.variables) / self.scale.variables
+
+    @property
+    def size_of_f(self) -> Array:
+        """That in `sizes`, in the scaled problem's units; but no more than 1."""
+        return jnp.minimum(self.scale.objective / self.sizes.objective, 1)
 
     def is_beyond(self, factor: float, x: Array, fun: Array) -> Array:
         """Whether x or -f is huge, both beside its size at the user's start and in their units."""

@@ -139,9 +139,8 @@ def _scale_functions(
     own = replace(own, rows=restart.row_factor * own.rows)
     restoring = units.for_restoring(own, context.problem.violations(sizes.rows))
     scale = select(restart.restoring, restoring, own)
-    first_scale = select(
-        (restart.attempts == 0) | (restart.refusals > 0), own, attempt.settings.sizes
-    )
+    first_scale = select(restart.attempts == 0, own, attempt.settings.sizes)
+    first_scale = select(restart.refusals > 0, units.finer(first_scale, own), first_scale)
     settings = replace(attempt.settings, scale=scale, sizes=first_scale)
 
     x = sizes.x

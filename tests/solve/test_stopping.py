@@ -54,8 +54,10 @@ def corrected(f, row, x, dtype):
     problem = flat_problem(f, row, 2, n_eq=1).scaled(Scale.none(point))
     here = Dense().differentiate(problem, point, second_order=True)
     yes, no = jnp.asarray(True), jnp.asarray(False)
-    effort = Effort(jnp.int32(0), is_wanted=yes, is_quick=no, guesses=no, is_last=no)
-    return correction(problem, point, here, jnp.asarray(1e-4, dtype), effort)
+    effort = Effort(
+        jnp.int32(0), jnp.zeros((), dtype), is_wanted=yes, is_quick=no, guesses=no, is_last=no
+    )
+    return correction(problem, point, here, effort)
 
 
 @pytest.mark.parametrize("steepness", [1e-3, 1.0, 1e3])

@@ -65,6 +65,15 @@ def chosen_scale(problem: Problem, sizes: Sizes, there: Derivatives) -> Scale:
     return Scale(lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
 
 
+def finer(first: Scale, second: Scale) -> Scale:
+    """With the smaller of each two sizes."""
+    return Scale(
+        jnp.minimum(first.variables, second.variables),
+        jnp.maximum(first.objective, second.objective),
+        jnp.maximum(first.rows, second.rows),
+    )
+
+
 def for_restoring(scale: Scale, violations: Array) -> Scale:
     """Make f negligible, and weigh the rows alike, so that the violation is the user's own."""
     is_worst = jnp.abs(violations) >= largest(violations)

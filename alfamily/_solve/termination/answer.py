@@ -33,8 +33,9 @@ class Error(NamedTuple):
     is_exact: Array
     is_fine: Array
     """Whether it is within `tol` by that length."""
-    is_near: Array
-    """Whether it is within √tol."""
+    is_about_exact: Array
+    is_about_level: Array
+    """Whether f is right, for a point that cannot be bettered."""
     is_level: Array
     """Whether f is right."""
 
@@ -46,6 +47,8 @@ class Limits(NamedTuple):
     """The last one did little."""
     is_spent: Array
     """So did several."""
+    reach: Array
+    """The length of all those that are still to come, as far as the last two show it."""
     is_lost: Array
     """They have led nowhere from a point that meets even the finer targets of a restart."""
 
@@ -64,24 +67,26 @@ def error_of(
     way = largest((x - start / settings.scale.variables)[own] / lengths)
     fine = tol * jnp.minimum(way, 1) + ROUNDING * eps
     allowed = tol * jnp.abs(here.objective) + newton.rounding
-    is_about_level = newton.change <= UNIT_FREE * (allowed + tol**2)
+    is_about_level = newton.change <= UNIT_FREE * (allowed + tol**2 * settings.size_of_f)
     # Where no multipliers exist, the estimates grow, and f nears its least no faster than x does.
     is_growing = largest(newton.point.y) > GROWTH * largest(attempt.point.y)
-    coarse = jnp.where(is_growing, jnp.sqrt(tol) * jnp.maximum(1, abs(here.objective)), 0)
-    is_near = (is_about_level | (newton.change <= coarse)) & (length <= jnp.sqrt(tol))
-    is_about_exact = jnp.all(moves <= UNIT_FREE * fine * sizes)
+    coarse = jnp.where(
+        is_growing, jnp.sqrt(tol) * jnp.maximum(settings.size_of_f, abs(here.objective)), 0
+    )
     return Error(
         length=length,
         is_exact=jnp.all(moves <= (AIM * fine + ROUNDING * eps) * sizes + ZERO * eps)
         & (newton.change <= allowed + eps**4),
         is_fine=is_about_level & (length <= fine),
-        is_near=is_near | is_about_exact,
+        is_about_exact=jnp.all(moves <= UNIT_FREE * fine * sizes),
+        is_about_level=is_about_level | (newton.change <= coarse),
         is_level=newton.change <= allowed,
     )
 
 
 def is_answer(newton: Correction, error: Error, limits: Limits, tol: Array) -> Array:
-    is_at_the_limit = (limits.is_slow & error.is_fine) | (limits.is_spent & error.is_near)
+    is_near = error.is_about_exact | (error.is_about_level & (limits.reach <= jnp.sqrt(tol)))
+    is_at_the_limit = (limits.is_slow & error.is_fine) | (limits.is_spent & is_near)
     is_small = error.is_exact | is_at_the_limit | (limits.is_lost & error.is_level)
     is_known = newton.is_solved & newton.is_resolved & (tol >= epsilon(newton.change))
     return is_small & is_known & newton.has_signs
@@ -94,5 +99,5 @@ def curved_lengths(context: Context, attempt: Attempt, here: Derivatives) -> Arr
     """
     x = attempt.point.x
     curvatures = here.hessian_diagonal(x)
-    terms = largest(curvatures * x**2, here.gradient * x) + context.tol
+    terms = largest(curvatures * x**2, here.gradient * x) + context.tol * attempt.settings.size_of_f
     return jnp.where(attempt.settings.is_rounded, jnp.inf, jnp.sqrt(terms / curvatures))

@@ -24,6 +24,8 @@ from .newton_system import MOST_STEPS, Iterate, NewtonSystem, plus
 class Effort(NamedTuple):
     steps: Array
     """How many corrections there have been."""
+    negligible: Array
+    """An f that is as good as zero."""
     is_wanted: Array
     is_quick: Array
     """Whether one regularised solve will do."""
@@ -49,9 +51,7 @@ class Correction(NamedTuple):
     """The change that the rounding of x and of the rows would explain."""
 
 
-def correction(
-    problem: Problem, point: Point, here: Derivatives, tol: Array, effort: Effort
-) -> Correction:
+def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort) -> Correction:
     x, rounding = point.x, ROUNDING * epsilon(point.x)
     row_terms = jnp.maximum(here.row_sizes(abs(x) + epsilon(x)), abs(here.jvp(abs(x))))
     size = largest(here.gradient, point.y, jnp.minimum(here.hessian_row_norms(), 1))
@@ -62,7 +62,7 @@ def correction(
         interior(problem, point, here, rounding * row_terms),
     )
     system = NewtonSystem(here, _true_product(problem, point), active, size)
-    first = _first_iterate(problem, x, system, row_terms, tol, effort)
+    first = _first_iterate(problem, x, system, row_terms, effort)
     last, are_rows_soft, is_plain = system.solve(first, effort.is_wanted, effort.is_quick)
 
     dx, y = last.move.x, active.start.y
@@ -84,17 +84,17 @@ def correction(
 
 
 def _first_iterate(
-    problem: Problem, x: Array, system: NewtonSystem, row_terms: Array, tol: Array, effort: Effort
+    problem: Problem, x: Array, system: NewtonSystem, row_terms: Array, effort: Effort
 ) -> Iterate:
     """With the held variables moved to their bounds, and the rounding of each equation."""
     here, active, eps, no = system.here, system.active, epsilon(x), jnp.asarray(False)
     # Inside a sum of squares, the terms of the gradient are the residuals times their slopes.
     in_squares = jnp.sqrt(here.hessian_diagonal(x) * abs(here.objective))
     # A slope that rounding may hide is put in, and not allowed for, so that its effect shows.
-    may_hide = _may_hide_a_slope(problem, x, here, tol)
+    may_hide = _may_hide_a_slope(problem, x, here, effort.negligible)
     probe = jnp.where(may_hide, eps * in_squares * scattered(x, effort.steps), 0)
     in_x = jnp.maximum(here.gradient_terms(active.start.y), jnp.where(may_hide, 0, in_squares))
-    in_x += eps**0.5 * system.size  # for an equation with one term, which nothing can cancel
+    in_x += eps**0.5 * largest(in_x)  # for an equation with one term, which nothing can cancel
     # Redundant rows share out their rounding, also to those whose own terms are zero.
     in_rows = row_terms + abs(here.rows) + jnp.maximum(system.row_norms(), 1) * jnp.mean(abs(x))
     in_rows *= jnp.where(effort.is_last, CANCELLATION, scalar(1, x))
@@ -106,14 +106,16 @@ def _first_iterate(
     return Iterate(move, residual, limit, limit, no, no)
 
 
-def _may_hide_a_slope(problem: Problem, x: Array, here: Derivatives, tol: Array) -> Array | bool:
+def _may_hide_a_slope(problem: Problem, x: Array, here: Derivatives, least: Array) -> Array | bool:
     """Whether a direction that seems flat must not be taken for a valley of minima.
 
     In float32, everyday fits have columns that are dependent to within rounding, and still have
-    much to gain along them, unless their residuals are zero already.
+    much to gain along them, unless f is already rounding, and is below `least`.
     """
-    is_coarse = problem.functions.loss is not None and x.dtype == jnp.float32
-    return is_coarse and here.objective > tol**2 * jnp.minimum(here.quadratic_terms(x), 1)
+    if problem.functions.loss is None or x.dtype != jnp.float32:
+        return False
+    rounding = jnp.sum(here.hessian_diagonal(x) * (ROUNDING * epsilon(x) * x) ** 2)
+    return here.objective > jnp.minimum(rounding, least)
 
 
 def _has_signs(
@@ -131,18 +133,18 @@ def _has_signs(
 
 
 def _true_product(problem: Problem, point: Point) -> Operator | None:
-    """A fit's matrix leaves out the residuals' curvature, and squares their condition number.
+    """For a fit, whose matrix squares the condition number, and leaves out some curvature.
 
-    With no matrix, first derivatives give its products. Only a few variables need no other help.
+    In float32 that stays out. The rounding of x alone would give a curved valley enough of it to
+    hide the valley's length. With no matrix to precondition them, only a few variables will do.
     """
     functions = problem.functions
-    if problem.hessian == "gauss_newton" and functions.has_second:
-        return partial(problem.evaluation(_hessian_product), point)
-    is_small_fit = functions.loss is not None and 2 * point.x.size <= MOST_STEPS
-    if problem.hessian == "bfgs" and is_small_fit and not problem.n_rows and functions.has_forward:
-        linearised = replace(problem, functions=functions.linearised)
-        return partial(linearised.evaluation(_hessian_product), point)
-    return None
+    is_small = 2 * point.x.size <= MOST_STEPS and not problem.n_rows
+    if functions.loss is None or problem.second_order or not (problem.has_curvature or is_small):
+        return None
+    if not (problem.has_curvature and functions.has_second and point.x.dtype == jnp.float64):
+        problem = replace(problem, functions=functions.linearised)
+    return partial(problem.evaluation(_hessian_product), point)
 
 
 def _hessian_product(problem: Problem, point: Point, v: Array) -> Array:

@@ -23,6 +23,7 @@ from .kkt_test import UNIT_FREE, Assessment
 INTERIOR_STEPS = 2
 MOST_STEPS = 30  # a degenerate minimum gains a digit in five or ten
 MOST_FRESH_STARTS = 2  # towards an answer of zero, f fades from each
+SLOWEST = 0.9  # the rate at a minimum like that of x**11
 MOST_SETBACKS = 3  # steps that are longer than the one before, as where the active set changes
 
 
@@ -72,7 +73,7 @@ def tested(
     is_blind = not problem.has_curvature and attempt.memory is None
     here = WithIdentity(here) if is_blind else here
     effort = _effort(context, attempt, polish, kkt, is_blind)
-    newton = correction(problem, point, here, context.tol, effort)
+    newton = correction(problem, point, here, effort)
     error = error_of(context, attempt, restart.guess, here, newton)
 
     is_slow, is_shorter = error.length > polish.last_length / 2, error.length < polish.last_length
@@ -83,6 +84,7 @@ def tested(
     limits = Limits(
         is_slow=is_slow | polish.has_failed,
         is_spent=jnp.where(polish.has_failed, is_retry, is_slow & (slow_steps > 1)) | is_blind,
+        reach=error.length if is_blind else _reach(polish, error.length),
         is_lost=polish.has_failed & (restart.refusals > 0) & kkt.converged,
     )
     # Only meeting the rows may raise f. If more did, the derivatives are wrong, or led over a hill.
@@ -120,6 +122,15 @@ def tested(
     )
 
 
+def _reach(polish: Polish, length: Array) -> Array:
+    """The sum of a geometric series. Steps that do not shrink are taken to go on for a while."""
+    before = jnp.where(polish.has_failed, length, polish.last_length)
+    rate = jnp.where(polish.setbacks > 0, 1, length / before)
+    return jnp.where(
+        rate < SLOWEST, length / (1 - rate), jnp.maximum(length, before) / (1 - SLOWEST)
+    )
+
+
 def _is_stale(context: Context, attempt: Attempt, restart: Restart, here: Derivatives) -> Array:
     """Whether f has faded since the sizes were chosen, which stand in for an unknown curvature."""
     settings, x = attempt.settings, attempt.point.x
@@ -140,6 +151,7 @@ def _effort(
     may_move &= ~(polish.has_failed | is_blind)
     return Effort(
         steps=polish.steps,
+        negligible=context.tol**2 * settings.size_of_f,
         is_wanted=is_due & (is_at_rest | kkt.converged),
         is_quick=may_move & is_first,
         guesses=may_move & (polish.steps >= INTERIOR_STEPS),
