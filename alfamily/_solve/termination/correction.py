@@ -70,16 +70,21 @@ def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort
     curvatures, blur = here.hessian_diagonal(x), rounding * abs(x)
     bending = abs(jnp.sum(dx * here.hessian_product(dx)))
     is_curved = bending >= jnp.sum((rounding * curvatures - active.stiffness) * dx**2)
-    in_x = jnp.sum(blur * (abs(here.gradient) + blur * curvatures))
+    in_curves = jnp.sum(curvatures * blur**2)
+    # A fit whose terms cancel so far that f is mostly rounding may have noise for its slope.
+    is_noise = problem.functions.loss is not None and (effort.negligible < here.objective) & (
+        here.objective < in_curves
+    )
     in_rows = jnp.linalg.norm(jnp.minimum(abs(y), abs(new_y)) * here.row_sizes(blur))
     return Correction(
         point=landed(problem, active, Point(x + dx, new_y)),
         is_solved=last.is_solved,
-        is_resolved=is_plain | is_curved | (system.true_product is not None),
+        is_resolved=(is_plain | is_curved | (system.true_product is not None))
+        & jnp.logical_not(is_noise),
         has_signs=_has_signs(problem, here, active, last, new_y),
         are_rows_soft=are_rows_soft,
         change=abs(jnp.sum(here.gradient * dx)) + bending / 2,
-        rounding=in_x + in_rows,
+        rounding=jnp.sum(blur * abs(here.gradient)) + in_curves + in_rows,
     )
 
 
