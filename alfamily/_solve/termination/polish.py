@@ -98,7 +98,9 @@ def tested(
         passes, effort = passes & ~is_stale, effort._replace(is_last=effort.is_last | is_stale)
 
     setbacks = polish.setbacks + (~is_shorter).astype(jnp.int32)
-    has_failed = effort.is_last | ~jnp.isfinite(error.length)
+    has_failed = effort.is_last | ~(
+        error.length < jnp.where(newton.is_solved | is_first, jnp.inf, 1)
+    )
     has_failed |= (setbacks >= MOST_SETBACKS) | (polish.steps >= MOST_STEPS)
     is_origin = is_first | (~effort.is_last & ~effort.guesses & is_shorter & is_sound)
     new = Polish(
