@@ -65,7 +65,7 @@ def error_of(
     length = largest(moves / lengths)
     # Far from the origin a variable's own size says little, unless x has come as far.
     way = largest((x - start / settings.scale.variables)[own] / lengths)
-    fine = tol * jnp.minimum(way, 1) + ROUNDING * eps
+    aim, fine = (part * tol * jnp.minimum(way, 1) + ROUNDING * eps for part in (AIM, 1))
     allowed = tol * jnp.abs(here.objective) + newton.rounding
     is_about_level = newton.change <= UNIT_FREE * (allowed + tol**2 * settings.size_of_f)
     # Where no multipliers exist, the estimates grow, and f nears its least no faster than x does.
@@ -73,10 +73,11 @@ def error_of(
     coarse = jnp.where(
         is_growing, jnp.sqrt(tol) * jnp.maximum(settings.size_of_f, abs(here.objective)), 0
     )
+    is_exact = jnp.all(moves <= aim * sizes + ZERO * eps) & (newton.change <= allowed + eps**4)
+    is_exact |= (length <= aim) & (newton.change <= newton.rounding)  # as along a valley of minima
     return Error(
         length=length,
-        is_exact=jnp.all(moves <= (AIM * fine + ROUNDING * eps) * sizes + ZERO * eps)
-        & (newton.change <= allowed + eps**4),
+        is_exact=is_exact,
         is_fine=is_about_level & (length <= fine),
         is_about_exact=jnp.all(moves <= UNIT_FREE * fine * sizes),
         is_about_level=is_about_level | (newton.change <= coarse),

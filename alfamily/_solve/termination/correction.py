@@ -38,12 +38,14 @@ class Effort(NamedTuple):
 class Correction(NamedTuple):
     point: Point
     """Where it leads. It may be beyond the bounds."""
+    multipliers: Array
+    """Those of the regularised step. Where rows are nearly dependent, the others are arbitrary."""
     is_solved: Array
     """Whether it meets the linearised conditions. If not, it may be far shorter than the error."""
     is_resolved: Array
     """Whether the curvature along it is more than the rounding of H. If not, likewise."""
     has_signs: Array
-    """Whether every constraint that it holds presses the right way."""
+    """Whether every constraint that it holds presses the right way, with `multipliers`."""
     are_rows_soft: Array
     change: Array
     """The size of the change in f that it predicts."""
@@ -63,10 +65,13 @@ def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort
     )
     system = NewtonSystem(here, _true_product(problem, point), active, size)
     first = _first_iterate(problem, x, system, row_terms, effort)
-    last, are_rows_soft, is_plain = system.solve(first, effort.is_wanted, effort.is_quick)
+    last, plain, are_rows_soft, is_plain = system.solve(first, effort.is_wanted, effort.is_quick)
 
     dx, y = last.move.x, active.start.y
-    new_y = problem.functions.lifting.squares.admissible(problem.admissible(y + last.move.y))
+    new_y, multipliers = (
+        problem.functions.lifting.squares.admissible(problem.admissible(y + own.move.y))
+        for own in (last, plain)
+    )
     curvatures, blur = here.hessian_diagonal(x), rounding * abs(x)
     bending = abs(jnp.sum(dx * here.hessian_product(dx)))
     is_curved = bending >= jnp.sum((rounding * curvatures - active.stiffness) * dx**2)
@@ -78,10 +83,11 @@ def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort
     in_rows = jnp.linalg.norm(jnp.minimum(abs(y), abs(new_y)) * here.row_sizes(blur))
     return Correction(
         point=landed(problem, active, Point(x + dx, new_y)),
+        multipliers=landed(problem, active, Point(x, multipliers)).y,
         is_solved=last.is_solved,
         is_resolved=(is_plain | is_curved | (system.true_product is not None))
         & jnp.logical_not(is_noise),
-        has_signs=_has_signs(problem, here, active, last, new_y),
+        has_signs=_has_signs(problem, here, active, plain, multipliers),
         are_rows_soft=are_rows_soft,
         change=abs(jnp.sum(here.gradient * dx)) + bending / 2,
         rounding=jnp.sum(blur * abs(here.gradient)) + in_curves + in_rows,
@@ -124,17 +130,17 @@ def _may_hide_a_slope(problem: Problem, x: Array, here: Derivatives, least: Arra
 
 
 def _has_signs(
-    problem: Problem, here: Derivatives, active: Active, last: Iterate, admissible: Array
+    problem: Problem, here: Derivatives, active: Active, step: Iterate, admissible: Array
 ) -> Array:
-    box, y = problem.box, active.start.y + last.move.y
+    box, y = problem.box, active.start.y + step.move.y
     # Beside a slack, a multiplier that is on its way to zero may overshoot.
     excess = jnp.where((active.compliance > 0) & (y > -active.start.y), 0, admissible - y)
-    slope = jnp.where(active.is_held, last.residual.x, 0) + here.vjp(excess)
-    relief = active.stiffness * last.move.x  # of a bound that is not held
+    slope = jnp.where(active.is_held, step.residual.x, 0) + here.vjp(excess)
+    relief = active.stiffness * step.move.x  # of a bound that is not held
     is_released = relief * active.force > active.force**2
     slope -= jnp.where(is_released, relief, 0)
     is_pressing = active.is_held & (box.distance_to_bound(active.start.x, -slope) <= 0)
-    return jnp.all(box.fixed | is_pressing | (jnp.abs(slope) <= CANCELLATION * last.limit.x))
+    return jnp.all(box.fixed | is_pressing | (jnp.abs(slope) <= CANCELLATION * step.limit.x))
 
 
 def _true_product(problem: Problem, point: Point) -> Operator | None:

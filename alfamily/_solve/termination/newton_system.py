@@ -46,6 +46,8 @@ class Iterate(NamedTuple):
 class Solved(NamedTuple):
     last: Iterate
     """If it is not solved, it is the regularised step, since the iteration may have run off."""
+    plain: Iterate
+    """The step with the usual regularisation."""
     are_rows_soft: Array
     """Whether the usual penalty was too weak for the rows, as it is on a long chain of them."""
     is_plain: Array
@@ -103,6 +105,7 @@ class NewtonSystem(NamedTuple):
             is_soft &= largest(search.plain.residual.y) > largest(first.residual.y) / 4
             found = Solved(
                 select(is_solved, search.now, search.plain),
+                select(is_first, search.plain, now.found.plain),
                 jnp.where(is_first, is_soft, now.found.are_rows_soft),
                 is_first & (search.steps <= PLAIN_STEPS),
             )
@@ -123,7 +126,7 @@ class NewtonSystem(NamedTuple):
 
         softness = scalar(eps**0.5, shifts)
         shift = FIRST_SHIFT * softness * (1 if here.is_factorised else less)
-        untried = _Tries(Solved(first, no, no), shift, softness, jnp.int32(0), is_wanted)
+        untried = _Tries(Solved(first, first, no, no), shift, softness, jnp.int32(0), is_wanted)
         return while_loop(lambda now: now.goes_on, try_one, untried).found
 
     def product(self, v: Point) -> Point:

@@ -76,8 +76,8 @@ def tested(
     newton = correction(problem, point, here, effort)
     error = error_of(context, attempt, restart.guess, here, newton)
 
-    is_slow, is_shorter = error.length > polish.last_length / 2, error.length < polish.last_length
-    slow_steps = polish.slow_steps + (is_slow & (polish.steps > INTERIOR_STEPS)).astype(jnp.int32)
+    is_slow = (error.length > polish.last_length / 2) & (polish.steps > INTERIOR_STEPS)
+    slow_steps = polish.slow_steps + is_slow.astype(jnp.int32)
     is_retry = (restart.refusals > 0) | (
         (restart.attempts > 0) & (attempt.ending == Ending.STALLED)
     )
@@ -97,12 +97,15 @@ def tested(
         is_stale = _is_stale(context, attempt, restart, here)
         passes, effort = passes & ~is_stale, effort._replace(is_last=effort.is_last | is_stale)
 
+    is_shorter = error.length < polish.last_length
     setbacks = polish.setbacks + (~is_shorter).astype(jnp.int32)
     has_failed = effort.is_last | ~(
         error.length < jnp.where(newton.is_solved | is_first, jnp.inf, 1)
     )
     has_failed |= (setbacks >= MOST_SETBACKS) | (polish.steps >= MOST_STEPS)
-    is_origin = is_first | (~effort.is_last & ~effort.guesses & is_shorter & is_sound)
+    is_origin = is_first | (
+        ~effort.is_last & ~effort.guesses & is_shorter & is_sound & newton.has_signs
+    )
     new = Polish(
         origin=select(is_origin, point, polish.origin),
         first_values=first_values,
@@ -119,7 +122,7 @@ def tested(
         goes_on=~passes & ~(effort.is_last & (is_first | polish.has_failed)),
         next_point=select(has_failed, new.origin, corrected),
         is_answer=passes,
-        multipliers=jnp.where(passes, corrected.y, point.y),
+        multipliers=jnp.where(passes, newton.multipliers, point.y),
         lengths=curved_lengths(context, attempt, here),
     )
 
