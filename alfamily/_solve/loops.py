@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._linalg.interface import Derivatives
 from .._problem.arrays import when
 from .._problem.loops import while_loop
 from .attempt import WORKING, Phase
 from .context import Context
-from .phases import State, advance, evaluate
+from .phases import State, advance, conclude, evaluate, polish
 
 Counted = tuple[State, Array]
 
@@ -56,10 +57,30 @@ def nested_loop(context: Context, state: State, quota: Quota) -> Counted:
         here = evaluate(context, now[0].attempt, phase, second_order=phase >= Phase.STEP)
         return advance(context, now[0], phase, here), now[1] + 1
 
+    def polish_and_conclude(now: Counted) -> Counted:
+        """Lanes end their polish at different times, and should share one pass of what follows."""
+
+        def derivatives(state: State) -> Derivatives:
+            return evaluate(context, state.attempt, Phase.VERDICT)
+
+        def once(carried: tuple[Counted, Derivatives]) -> tuple[Counted, Derivatives]:
+            state, count = carried[0]
+            return (polish(context, state, here := derivatives(state)), count + 1), here
+
+        def goes_on(carried: tuple[Counted, Derivatives]) -> Array:
+            now = carried[0]
+            return (quota.phase_of(now) == Phase.VERDICT) & ~now[0].record.polish.is_over
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(derivatives, now[0]))
+        (state, count), here = while_loop(goes_on, once, (now, blank))
+        return conclude(context, state, here), count
+
     def one_attempt(now: Counted) -> Counted:
         for phase in WORKING:
             is_due = partial(lambda phase, now: quota.phase_of(now) == phase, phase)
-            if phase >= Phase.STEP:
+            if phase == Phase.VERDICT and context.algebra.has_entries:
+                now = polish_and_conclude(now)
+            elif phase >= Phase.STEP:
                 now = while_loop(is_due, partial(iterate, phase), now)
             else:
                 now = when(is_due(now), partial(iterate, phase), now)

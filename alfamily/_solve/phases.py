@@ -35,7 +35,7 @@ from .status import Status
 from .step import step
 from .termination.kkt_test import assess
 from .termination.outcome import Outcome
-from .termination.polish import Polish, Tested, tested
+from .termination.polish import Polish, polished
 from .termination.verdict import verdict
 
 ASKEW = 1e-2  # of the way to the nearby point: too little to spoil a good start
@@ -103,11 +103,9 @@ def advance(context: Context, state: State, phase: Phase, here: Derivatives) -> 
     attempt, record = state
     if phase == Phase.STEP:
         return State(step(context, attempt, here), record)
-    act = {
-        Phase.SCALE_VARIABLES: _scale_variables,
-        Phase.SCALE_FUNCTIONS: _scale_functions,
-        Phase.VERDICT: _polish_or_end,
-    }[phase]
+    if phase == Phase.VERDICT:
+        return conclude(context, polish(context, state, here), here)
+    act = _scale_variables if phase == Phase.SCALE_VARIABLES else _scale_functions
     return act(context, attempt.counting(context.cost_of_an_iteration), record, here)
 
 
@@ -170,30 +168,35 @@ def _scale_functions(
     return State(attempt, record)
 
 
-def _polish_or_end(context: Context, attempt: Attempt, record: Record, here: Derivatives) -> State:
-    settings, problem = attempt.settings, attempt.settings.problem(context)
-    here = context.algebra.for_a_verdict(problem, attempt.point, here)
-    curved = here if attempt.memory is None else here.with_model(attempt.memory.model)
-    kkt = assess(problem, settings.sizes, attempt.point, curved, context.tol)
-    test = tested(context, attempt, record.restart, record.polish, curved, kkt)
-    polished = State(replace(attempt, point=test.next_point), record._replace(polish=test.polish))
-    return when(
-        ~test.goes_on,
-        lambda _: _end_attempt(context, attempt, record, here, curved, test),
-        polished,
+@full_precision()
+def polish(context: Context, state: State, here: Derivatives) -> State:
+    """The first part of the verdict's phase, which repeats until the polish is over."""
+    attempt, record = state.attempt.counting(context.cost_of_an_iteration), state.record
+    settings, curved = attempt.settings, _for_a_verdict(context, attempt, here)[1]
+    kkt = assess(settings.problem(context), settings.sizes, attempt.point, curved, context.tol)
+    new, point = polished(context, attempt, record.restart, record.polish, curved, kkt)
+    return State(replace(attempt, point=point), record._replace(polish=new))
+
+
+@full_precision()
+def conclude(context: Context, state: State, here: Derivatives) -> State:
+    """The second part, with the same derivatives."""
+    return when(state.record.polish.is_over, lambda _: _end_attempt(context, *state, here), state)
+
+
+def _for_a_verdict(
+    context: Context, attempt: Attempt, here: Derivatives
+) -> tuple[Derivatives, Derivatives]:
+    """Without any model of the Hessian, and with it."""
+    here = context.algebra.for_a_verdict(attempt.settings.problem(context), attempt.point, here)
+    return here, here if attempt.memory is None else here.with_model(attempt.memory.model)
+
+
+def _end_attempt(context: Context, attempt: Attempt, record: Record, here: Derivatives) -> State:
+    earlier, (here, curved) = record.outcome, _for_a_verdict(context, attempt, here)
+    outcome, findings = verdict(
+        context, attempt, here, curved, record.polish, earlier, record.restart
     )
-
-
-def _end_attempt(
-    context: Context,
-    attempt: Attempt,
-    record: Record,
-    here: Derivatives,
-    curved: Derivatives,
-    test: Tested,
-) -> State:
-    earlier = record.outcome
-    outcome, findings = verdict(context, attempt, here, curved, test, earlier, record.restart)
     restart = next_restart(context, record.restart, outcome, findings, earlier.fun)
     best = select(record.restart.attempts == 0, outcome, earlier.or_better(outcome, context.tol))
     if not context.rounds_kinks:  # the solve ends at any kink, to be done again with it rounded off
@@ -201,7 +204,7 @@ def _end_attempt(
     is_paused = context.interrupt == Ending.MAX_STEPS
     best = replace(best, status=jnp.where(is_paused, jnp.int32(Status.MAX_STEPS), best.status))
     goes_on = restart.goes_on & ~is_paused
-    attempt = select(test.is_answer, _with_last_entry(context, attempt, outcome), attempt)
+    attempt = select(record.polish.is_answer, _with_last_entry(context, attempt, outcome), attempt)
     attempt = replace(
         attempt.counting(findings.descent.counts),
         phase=jnp.where(goes_on, jnp.int32(Phase.SCALE_VARIABLES), jnp.int32(Phase.DONE)),

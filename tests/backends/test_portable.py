@@ -181,3 +181,13 @@ def test_a_fits_covariance():
     design = np.vander(np.linspace(0, 1, 9, dtype="f"), 3)
     fit = lambda seen: al.minimize(al.LeastSquares(lambda p: design @ p - seen), jnp.zeros(3))
     assert_exact_on_a_gpu_alone(lambda seen: fit(seen).covariance(), design[:, 0])
+
+
+def test_an_export_of_a_sharded_sparse_batch_calls_no_host():
+    def chain(x, c):
+        return jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x - c) ** 4 + (x - c) ** 2)
+
+    solve = jax.jit(jax.vmap(lambda c: al.minimize(chain, jnp.zeros(210), args=(c,)).x))
+    split = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("data",)), jax.P("data"))
+    centres = jax.ShapeDtypeStruct((jax.device_count(), 210), float, sharding=split)
+    assert "callback" not in jax.export.export(solve, platforms=["cuda"])(centres).mlir_module()

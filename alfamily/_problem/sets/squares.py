@@ -42,7 +42,7 @@ class Squares:
         return [-vector / _weight(vector) for vector in (own.vector() for own in multipliers)]
 
     def admissible(self, y: Array) -> Array:
-        """The nearest multipliers that are in their cones, to within rounding. They may be scaled."""
+        """The nearest multipliers in their cones, to within rounding. They may be scaled."""
 
         def inside(kind: type[Cone], y: Array) -> tuple[Array]:
             outside = _mapped(kind, lambda values: jnp.maximum(values, 0), y)

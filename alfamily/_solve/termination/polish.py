@@ -15,7 +15,7 @@ from ..._problem.problem import Point
 from ..attempt import Attempt, Ending
 from ..context import Context
 from ..restarts.restart import Restart
-from .answer import Limits, curved_lengths, error_of, is_answer
+from .answer import Limits, error_of, is_answer
 from .correction import Effort, correction
 from .evidence import owed, rounding_of_f
 from .kkt_test import UNIT_FREE, Assessment
@@ -41,33 +41,24 @@ class Polish(NamedTuple):
     last_length: Array
     has_failed: Array
     """If so, it is back at the origin."""
+    is_over: Array
+    is_answer: Array
 
     @staticmethod
     def not_begun(point: Point) -> "Polish":
         none, no, unknown = jnp.int32(0), jnp.asarray(False), scalar(jnp.inf, point.x)
-        return Polish(point, (unknown, point.y), no, none, none, none, unknown, no)
+        return Polish(point, (unknown, point.y), no, none, none, none, unknown, no, no, no)
 
 
-class Tested(NamedTuple):
-    polish: Polish
-    goes_on: Array
-    next_point: Point
-    is_answer: Array
-    multipliers: Array
-    """The corrected ones, at an answer."""
-    lengths: Array
-    """As in `curved_lengths`."""
-
-
-def tested(
+def polished(
     context: Context,
     attempt: Attempt,
     restart: Restart,
     polish: Polish,
     here: Derivatives,
     kkt: Assessment,
-) -> Tested:
-    """`here` is at `attempt.point`."""
+) -> tuple[Polish, Point]:
+    """Test `attempt.point`, where `here` is. It also gives the next, or at the end the last one."""
     settings, point, is_first = attempt.settings, attempt.point, polish.steps == 0
     problem = settings.problem(context)
     is_blind = not problem.has_curvature and attempt.memory is None
@@ -115,16 +106,12 @@ def tested(
         setbacks=setbacks,
         last_length=error.length,
         has_failed=has_failed,
+        is_over=passes | (effort.is_last & (is_first | polish.has_failed)),
+        is_answer=passes,
     )
     corrected = Point(problem.box.clip(newton.point.x), newton.point.y)
-    return Tested(
-        polish=new,
-        goes_on=~passes & ~(effort.is_last & (is_first | polish.has_failed)),
-        next_point=select(has_failed, new.origin, corrected),
-        is_answer=passes,
-        multipliers=jnp.where(passes, newton.multipliers, point.y),
-        lengths=curved_lengths(context, attempt, here),
-    )
+    last = Point(point.x, jnp.where(passes, newton.multipliers, point.y))
+    return new, select(new.is_over, last, select(has_failed, new.origin, corrected))
 
 
 def _reach(polish: Polish, length: Array) -> Array:

@@ -15,11 +15,12 @@ from ..restarts.forks import Fork
 from ..restarts.restart import Findings, Restart
 from ..semi_infinite import nodes
 from ..status import Status
+from .answer import curved_lengths
 from .descent import find_descent
 from .evidence import is_least_violation, is_plateau, owed
 from .kkt_test import Assessment, assess
 from .outcome import Outcome
-from .polish import Tested
+from .polish import Polish
 
 
 def verdict(
@@ -27,7 +28,7 @@ def verdict(
     attempt: Attempt,
     here: Derivatives,
     curved: Derivatives,
-    test: Tested,
+    polish: Polish,
     earlier: Outcome,
     restart: Restart,
 ) -> tuple[Outcome, Findings]:
@@ -36,7 +37,7 @@ def verdict(
     `curved` has any model of the Hessian too.
     """
     settings, problem = attempt.settings, attempt.settings.problem(context)
-    weighted = Point(attempt.point.x, test.multipliers)
+    weighted = attempt.point
     point = Point(weighted.x, jnp.where(settings.restoring, 0, weighted.y))
     kkt = assess(problem, settings.sizes, point, curved, context.tol, 1, settings.is_rounded)
     kinks = at_kinks(context, attempt, here, weighted, kkt)
@@ -52,7 +53,7 @@ def verdict(
     fall = jnp.where(earlier.violation <= context.tol, kkt.fun - earlier.fun, 0)
     fall -= owed(problem, users.y, earlier.rows)
     earlier_x = earlier.point.x / settings.scale.variables
-    is_optimal = (test.is_answer | kkt.converged) & ~settings.restoring
+    is_optimal = (polish.is_answer | kkt.converged) & ~settings.restoring
     is_optimal &= jnp.logical_not(settings.is_relaxed)
     is_optimal &= ~is_plateau(problem, point, here, kkt, earlier_x, fall)
     is_stuck = settings.restoring & ~kkt.feasible & kkt.finite
@@ -68,14 +69,14 @@ def verdict(
         is_possible=descent.is_possible | ((is_optimal | is_stuck) & is_in_doubt)
     )
 
-    fork = _fork(context, restart, point, users.x, kkt, is_optimal & test.is_answer)
+    fork = _fork(context, restart, point, users.x, kkt, is_optimal & polish.is_answer)
 
     is_far = settings.is_beyond(by_precision(point.x, double=1e6, single=1e2), point.x, kkt.fun)
     is_far &= kkt.fun < 0  # x may also run off where f only nears a floor, as a sum of squares can
     is_met = violation <= context.tol
     statuses = {
         Status.NOT_FINITE: attempt.ending == Ending.NOT_FINITE,
-        Status.CONVERGED: is_optimal & test.is_answer & is_met & ~descent.is_certain,
+        Status.CONVERGED: is_optimal & polish.is_answer & is_met & ~descent.is_certain,
         Status.INFEASIBLE: is_stuck & ~descent.is_possible,
         Status.UNBOUNDED: (attempt.ending == Ending.DIVERGED) & is_met & is_far,
         Status.MAX_STEPS: attempt.ending == Ending.MAX_STEPS,
@@ -106,9 +107,9 @@ def verdict(
         descent=descent,
         kinks=kinks.own,
         fork=fork,
-        is_refused=is_optimal & ~test.is_answer,
-        lengths=test.lengths * settings.scale.variables,
-        are_rows_soft=test.polish.are_rows_soft,
+        is_refused=is_optimal & ~polish.is_answer,
+        lengths=curved_lengths(context, attempt, curved) * settings.scale.variables,
+        are_rows_soft=polish.are_rows_soft,
     )
     return outcome, findings
 
