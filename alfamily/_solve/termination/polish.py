@@ -62,9 +62,8 @@ def polished(
     settings, point, is_first = attempt.settings, attempt.point, polish.steps == 0
     problem = settings.problem(context)
     is_blind = not problem.has_curvature and attempt.memory is None
-    here = WithIdentity(here) if is_blind else here
     effort = _effort(context, attempt, polish, kkt, is_blind)
-    newton = correction(problem, point, here, effort)
+    newton = correction(problem, point, WithIdentity(here) if is_blind else here, effort)
     error = error_of(context, attempt, restart.guess, here, newton)
 
     is_slow = (error.length > polish.last_length / 2) & (polish.steps > INTERIOR_STEPS)
@@ -134,18 +133,18 @@ def _is_stale(context: Context, attempt: Attempt, restart: Restart, here: Deriva
 def _effort(
     context: Context, attempt: Attempt, polish: Polish, kkt: Assessment, is_blind: bool
 ) -> Effort:
-    """Only a point that could be the user's answer is tested. With no curvature, it stays put."""
+    """Only a point that could be the user's answer is tested."""
     settings, is_first = attempt.settings, polish.steps == 0
     is_due = ~settings.restoring & jnp.logical_not(settings.is_relaxed) & kkt.finite
     is_at_rest = is_among(attempt.ending, Ending.CONVERGED, Ending.STALLED)
     is_at_rest &= settings.tol <= context.tol
     may_move = is_due & is_at_rest & (context.interrupt == Ending.RUNNING)
-    may_move &= ~(polish.has_failed | is_blind)
+    may_move &= ~polish.has_failed
     return Effort(
         steps=polish.steps,
         negligible=context.tol**2 * settings.size_of_f,
         is_wanted=is_due & (is_at_rest | kkt.converged),
-        is_quick=may_move & is_first,
+        is_quick=may_move & is_first & (not is_blind),
         guesses=may_move & (polish.steps >= INTERIOR_STEPS),
         is_last=~may_move,
     )
