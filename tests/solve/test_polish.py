@@ -85,3 +85,19 @@ def test_a_point_that_passes_at_the_last_step_is_a_success(dtype):
     steps = int(solve().stats.steps)
     successes = [bool(solve(max_steps=most).success) for most in range(steps + 1)]
     assert successes == sorted(successes) and successes[-1]
+
+
+@pytest.mark.parametrize("gap", [0.0, 1.0, 3.0])
+def test_a_row_whose_variables_are_all_on_their_bounds_costs_no_restart(gap, dtype):
+    """As the first state of a plan is, once the plant has reached a limit."""
+    now = 0.7 * (1 - gap * np.finfo(dtype).eps)
+    found = al.minimize(
+        lambda x, _: jnp.sum((x - 2) ** 2),
+        jnp.zeros(2),
+        eq=lambda x, now: x[0] - now,
+        bounds=(-1, 0.7),
+        args=(now,),
+    )
+    assert found.success and found.stats.gradient_evaluations <= found.stats.steps + 8
+    assert_allclose(found.x, 0.7, rtol=tolerance(dtype))
+    assert_allclose(found.multipliers.eq + found.multipliers.upper[0], 2.6, rtol=1e-3)

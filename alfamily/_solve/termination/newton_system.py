@@ -81,9 +81,7 @@ class NewtonSystem(NamedTuple):
     """That of the gradient's terms."""
 
     def row_norms(self) -> Array:
-        return self.here.row_sizes(
-            jnp.where(self.active.is_held, 0, jnp.ones_like(self.active.force))
-        )
+        return self.here.row_sizes(jnp.ones_like(self.active.force))
 
     def solve(self, first: Iterate, is_wanted: Array, is_quick: Array) -> Solved:
         """The factorisation has H and S raised by √ε of their own sizes; by less, if need be."""
