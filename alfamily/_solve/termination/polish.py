@@ -1,7 +1,7 @@
 """From where a method ends, Newton's corrections are followed until a point is an answer.
 
-They have no barrier and no line search. Two are usual, and any more guess at the active set. If
-they lead nowhere they are undone, and the last point before any guess gets one more test.
+They have no barrier and no line search. Two are usual. Slower ones guess at the active set.
+If they lead nowhere they are undone, and the last point before any guess gets one more test.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from .correction import Effort, correction
 from .evidence import owed, rounding_of_f
 from .kkt_test import UNIT_FREE, Assessment
 
-INTERIOR_STEPS = 2
+BRISK = 0.3  # of the step before. Towards a constraint that is only just active, a step is half
 MOST_STEPS = 30  # a degenerate minimum gains a digit in five or ten
 MOST_FRESH_STARTS = 2  # towards an answer of zero, f fades from each
 SLOWEST = 0.9  # the rate at a minimum like that of x**11
@@ -35,6 +35,8 @@ class Polish(NamedTuple):
     are_rows_soft: Array
     """There too."""
     steps: Array
+    guesses: Array
+    """How many steps have guessed at the active set, with the next."""
     slow_steps: Array
     """Those on a guess that were over half as long as the one before."""
     setbacks: Array
@@ -47,7 +49,7 @@ class Polish(NamedTuple):
     @staticmethod
     def not_begun(point: Point) -> "Polish":
         none, no, unknown = jnp.int32(0), jnp.asarray(False), scalar(jnp.inf, point.x)
-        return Polish(point, (unknown, point.y), no, none, none, none, unknown, no, no, no)
+        return Polish(point, (unknown, point.y), no, none, none, none, none, unknown, no, no, no)
 
 
 def polished(
@@ -66,7 +68,7 @@ def polished(
     newton = correction(problem, point, WithIdentity(here) if is_blind else here, effort)
     error = error_of(context, attempt, restart.guess, here, newton)
 
-    is_slow = (error.length > polish.last_length / 2) & (polish.steps > INTERIOR_STEPS)
+    is_slow = (error.length > polish.last_length / 2) & (polish.guesses > 1)
     slow_steps = polish.slow_steps + is_slow.astype(jnp.int32)
     is_retry = (restart.refusals > 0) | (
         (restart.attempts > 0) & (attempt.ending == Ending.STALLED)
@@ -96,11 +98,13 @@ def polished(
     is_origin = is_first | (
         ~effort.is_last & ~effort.guesses & is_shorter & is_sound & newton.has_signs
     )
+    will_guess = effort.guesses | (error.length > BRISK * polish.last_length)
     new = Polish(
         origin=select(is_origin, point, polish.origin),
         first_values=first_values,
         are_rows_soft=jnp.where(is_first, newton.are_rows_soft, polish.are_rows_soft),
         steps=polish.steps + 1,
+        guesses=polish.guesses + will_guess.astype(jnp.int32),
         slow_steps=slow_steps,
         setbacks=setbacks,
         last_length=error.length,
@@ -145,6 +149,6 @@ def _effort(
         negligible=context.tol**2 * settings.size_of_f,
         is_wanted=is_due & (is_at_rest | kkt.converged),
         is_quick=may_move & is_first & (not is_blind),
-        guesses=may_move & (polish.steps >= INTERIOR_STEPS),
+        guesses=may_move & (polish.guesses > 0),
         is_last=~may_move,
     )
