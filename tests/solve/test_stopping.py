@@ -75,6 +75,21 @@ def test_the_correction_of_a_quadratic_is_its_error_in_any_units(steepness, curv
     assert_allclose(found.point.y, -curvature / steepness, rtol=jnp.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.parametrize("steepness", [1.0, 1e4, 1e9])
+def test_a_steep_row_does_not_make_a_slope_look_like_rounding(steepness, dtype):
+    """Along x₀ = x₁ the minimum is at (1, 1), however the row is scaled."""
+
+    def from_(x, curvature, steepness):
+        row = lambda x: steepness * (x[:1] - x[1:])
+        return corrected(lambda x: curvature * jnp.sum((x - 1) ** 2), row, [x, x], dtype)
+
+    epsilon, far = float(jnp.finfo(dtype).eps), from_(2.0, 1.0, steepness)
+    assert far.is_solved and far.change > far.rounding
+    assert_allclose(far.point.x, [1, 1], rtol=epsilon**0.5)
+    near = from_(1 + 2 * epsilon, 1 / epsilon, 1.0)
+    assert near.is_solved and near.change <= near.rounding
+
+
 def test_rounding_is_not_magnified_along_a_valley_of_minima(dtype):
     """Every point of the circle is a minimum, and the row repeats that."""
     ring = lambda x: (x @ x - 1)[None]
