@@ -42,7 +42,11 @@ def finished(
     Each starts again from the user's start, and keeps its first result unless it succeeds.
     """
     first = jax.device_get(stalled)
-    given = _each_input(_widened, jax.tree.map(_as_jax_takes_it, given), algorithm, first)
+    given = jax.tree.map(_as_jax_takes_it, given)
+    if isinstance(given, Inputs):
+        given = _widened(given, algorithm, first)
+    else:
+        given = type(given)(*(_widened(inputs, algorithm, first) for inputs in given))
     with jax.enable_x64(), jax.default_device(devices.find("cpu")):
         wide = algorithm_for(algorithm.functions.widened, algorithm.options, assemble)
         second = jax.device_get(solve(wide, given))
@@ -64,12 +68,6 @@ def finished(
 
 def _as_jax_takes_it(array: Any) -> np.ndarray:
     return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
-
-
-def _each_input(change: Callable, given: Any, *rest: Any) -> Any:
-    if isinstance(given, Inputs):
-        return change(given, *rest)
-    return type(given)(*(change(inputs, *rest) for inputs in given))
 
 
 def _widened(inputs: Inputs, algorithm: Algorithm, first: Solution) -> Inputs:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.interface import Derivatives
-from .._methods.primal_dual import equations, schedule
+from .._methods.primal_dual import schedule
 from .._methods.primal_dual.equations import Subproblem, Variables, padded, positive_root
 from .._methods.primal_dual.method import PrimalDualState, newton_step
 from .._problem.arrays import epsilon, joined, largest, select
@@ -47,8 +47,7 @@ def centre(
         old, at, sub = now.state, now.state.at, now.state.subproblem
         here = differentiate(problem, old.point)
         delta = old.inertia.diagonal(here.hessian_row_norms())
-        system = equations.system(problem, sub, at, here, delta)
-        new, _, (step, is_definite, _) = newton_step(problem, old, here, system)
+        new, _, (step, is_definite, _) = newton_step(problem, old, here, delta)
         change = jnp.where(is_definite, _relative_change(problem, at, step), jnp.inf)
 
         is_newtons = (sub.sigma <= least_sigma) & (old.inertia.delta <= epsilon(weight))

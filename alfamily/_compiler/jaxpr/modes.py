@@ -105,7 +105,7 @@ def by_forward_passes(function: Callable) -> Callable:
     return wrapped
 
 
-def _jvp(function: Callable, primals: tuple, varied: dict[int, Array]) -> tuple[Any, Any]:
+def jvp_in(function: Callable, primals: tuple, varied: dict[int, Array]) -> tuple[Any, Any]:
     """In only those arguments that have a tangent in `varied`, which is keyed by their places."""
 
     def of_varied(own: dict) -> Any:
@@ -121,7 +121,7 @@ def _varied(tangents: tuple) -> dict[int, Array]:
 def differentiated_as(function: Callable, stand_in: Callable) -> Callable:
     """The function of arrays. `stand_in` computes the same, and is traced only for a derivative."""
     wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(lambda primals, t: _jvp(stand_in, primals, _varied(t)), symbolic_zeros=True)
+    wrapped.defjvp(lambda primals, t: jvp_in(stand_in, primals, _varied(t)), symbolic_zeros=True)
     return wrapped
 
 
@@ -130,7 +130,7 @@ def keeping_nothing(function: Callable) -> Callable:
 
     `jax.checkpoint` alone does that for first derivatives only.
     """
-    change = jax.checkpoint(lambda *given: _jvp(function, *given)[1], prevent_cse=False)
+    change = jax.checkpoint(lambda *given: jvp_in(function, *given)[1], prevent_cse=False)
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         return wrapped(*primals), change(primals, _varied(tangents))

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from .forms import is_known
-from .modes import is_inexact
+from .modes import is_inexact, jvp_in
 from .origin import HIGH_LEVEL
 from .walk import aval, bind, callee, walk
 
@@ -80,13 +80,10 @@ def _parameter(value: Any) -> Any:
 
 
 def _with_its_rule(equation: JaxprEqn) -> Callable:
+    def change(primals: tuple, varied: dict) -> list:
+        return jvp_in(lambda *inputs: bind(equation, list(inputs)), primals, varied)[1]
+
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        def change(primals: tuple, varied: dict) -> list:
-            def of_varied(own: dict) -> list:
-                return bind(equation, [own.get(k, a) for k, a in enumerate(primals)])
-
-            return jax.jvp(of_varied, ({k: primals[k] for k in varied},), (varied,))[1]
-
         varied = {k: t for k, t in enumerate(tangents) if is_inexact(primals[k])}
         return function(*primals), widened(change)(primals, varied)
 

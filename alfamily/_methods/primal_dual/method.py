@@ -13,7 +13,7 @@ from ..._problem.problem import Point, Problem
 from ..._problem.struct import Struct
 from ..interface import Method, Report, Start, Targets
 from . import equations, levenberg, many_rows, schedule, sets
-from .equations import Merit, Newton, Subproblem, System, Variables
+from .equations import Merit, Newton, Subproblem, Variables
 from .inertia import InertiaCorrection, curvature_along
 from .line_search import Trial, advance, shown_noise, try_step
 from .many_rows import Funnel
@@ -120,16 +120,16 @@ class PrimalDual(Method[PrimalDualState]):
         self, problem: Problem, state: PrimalDualState, here: Derivatives, targets: Targets
     ) -> tuple[PrimalDualState, Report]:
         state = tighten(problem, state, here, targets)
-        sub, delta = state.subproblem, state.inertia.diagonal(levenberg.curvatures(problem, here))
-        system = equations.system(problem, sub, state.at, here, delta)
-        return newton_step(problem, state, here, system)[:2]
+        delta = state.inertia.diagonal(levenberg.curvatures(problem, here))
+        return newton_step(problem, state, here, delta)[:2]
 
 
 def newton_step(
-    problem: Problem, state: PrimalDualState, here: Derivatives, system: System
+    problem: Problem, state: PrimalDualState, here: Derivatives, delta: Array
 ) -> tuple[PrimalDualState, Report, Newton]:
     """One trial on the state's subproblem, and the direction that it was along."""
     at = state.at
+    system = equations.system(problem, state.subproblem, at, here, delta)
     newton = equations.newton(problem, state.subproblem, at, here, system)
     merit = Merit(problem, state.subproblem, at, here)
     trial = try_step(merit, newton, state.step_length)

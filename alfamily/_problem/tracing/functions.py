@@ -161,9 +161,13 @@ class TracedFunctions:
     @property
     def can_be_widened(self) -> bool:
         """Code of the user's that runs after the trace expects float32."""
-        is_numpy = holds_mark(HOST_CALL, self._finite.jaxpr)
-        is_traced_whole = self.can_be_batched and not (is_numpy or self.has_users_rule)
-        return self.dtype == np.float32 and is_traced_whole
+        if self.dtype != np.float32:
+            return False
+        return self.can_be_batched and not (self._calls_numpy or self.has_users_rule)
+
+    @cached_property
+    def _calls_numpy(self) -> bool:
+        return holds_mark(HOST_CALL, self._finite.jaxpr)
 
     def _variant(self, **changes: Any) -> "TracedFunctions":
         other = copy.copy(self)
@@ -215,9 +219,8 @@ class TracedFunctions:
         """`function(*static, ...)`, which calls these functions, traced once and marked."""
         if (key := (function, *static)) not in self._evaluations:
             # NumPy functions, which `scipy_method` wraps, leave XLA nothing to compile.
-            is_numpy = holds_mark(HOST_CALL, self._finite.jaxpr)
             call = partial(function, *static)
-            self._evaluations[key] = jax.jit(call) if is_numpy else marked(FOREIGN, call)
+            self._evaluations[key] = jax.jit(call) if self._calls_numpy else marked(FOREIGN, call)
         return self._evaluations[key]
 
     def values(self, x: Array, data: Any, nodes: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -37,7 +37,10 @@ def first_point(box: Box, start: Point, distance: Array) -> Point:
 def sizes_at_start(
     problem: Problem, point: Point, here: Derivatives, distance: Array, least: Array, most: Array
 ) -> Sizes:
-    """Read the sizes off the slopes at the start. No variable gets a size below `least`."""
+    """Read the sizes off the slopes at the start.
+
+    A variable's is raised to `least`, and then cut to `most` or its own value, whichever is larger.
+    """
     box = problem.box
     lengths = jnp.maximum(variable_sizes(problem, point.x, here, distance == 1), least)
     lengths = power_of_two(jnp.minimum(lengths, jnp.maximum(most, jnp.abs(point.x))))

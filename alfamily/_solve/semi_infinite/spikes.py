@@ -46,9 +46,8 @@ def find_spikes(
     def one_component(component: Array, ceilings: Array, corners: Array) -> tuple[Array, Array]:
         seen, top = jnp.max(corners, axis=0), jnp.max(corners)
         promise = ceilings - seen + jnp.minimum(ceilings - top, 0)
-        chosen = lax.top_k(jnp.where(jnp.isnan(promise), -jnp.inf, promise), min(count, seen.size))[
-            1
-        ]
+        promise = jnp.where(jnp.isnan(promise), -jnp.inf, promise)
+        _, chosen = lax.top_k(promise, min(count, seen.size))
         t = jax.vmap(descend, (None, 0))(component, lows[chosen])
         height, spread = jax.vmap(profile)(t)[:, component], seen - jnp.min(corners, axis=0)
         return t, jnp.where(height > (seen + spread)[chosen], height, -jnp.inf)

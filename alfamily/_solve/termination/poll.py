@@ -67,8 +67,8 @@ def poll(
     x, penalty = point.x, PENALTY * jnp.maximum(1, largest(point.y))
     sizes = jnp.max(jnp.abs(rays / lengths[None]), axis=1)
     rays, order = finite_or_zero(rays / sizes[:, None]), jnp.arange(len(rays), dtype=jnp.int32)
-    has_signs = jnp.sum((is_loose & (rays[0] != 0)).astype(jnp.int32), dtype=jnp.int32) > 1
-    count = len(rays) + jnp.where(has_signs, jnp.int32(OTHER_SIGNS), 0)
+    are_several_loose = jnp.sum((is_loose & (rays[0] != 0)).astype(jnp.int32), dtype=jnp.int32) > 1
+    count = len(rays) + jnp.where(are_several_loose, jnp.int32(OTHER_SIGNS), 0)
     nearest = jnp.minimum(NEAREST * tol, PLATEAU / 3)
     first = _Walk(nearest, scalar(0, x), scalar(jnp.inf, x), jnp.int32(0))
 
