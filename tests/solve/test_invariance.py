@@ -96,6 +96,22 @@ def test_a_start_just_outside_a_cone_where_f_is_steep(dtype):
     assert found.success and abs(found.x[0] - 1) < close(dtype)
 
 
+@pytest.mark.parametrize("cone", ["norm", "matrix"])
+@pytest.mark.parametrize("kind", ["sum", "fit", "part"])
+def test_an_answer_inside_a_cone_where_f_and_every_multiplier_are_zero(kind, cone, dtype):
+    used = slice(1 if kind == "part" else 3)
+    misfit = lambda x, target: (x - target)[used]
+    f = al.LeastSquares(misfit) if kind == "fit" else lambda *given: jnp.sum(misfit(*given) ** 2)
+    inside = {
+        "norm": lambda x, _: al.SecondOrderCone(x[0], x[1:]),
+        "matrix": lambda x, _: al.Semidefinite(jnp.array([[x[0], x[1]], [x[1], x[0] + x[2]]])),
+    }[cone]
+    for target in np.random.default_rng(0).uniform([4, -2, -2], [8, 2, 2], (8, 3)):
+        found = al.minimize(f, jnp.zeros(3), ineq=inside, args=(target,))
+        assert found.success
+        assert_allclose(found.x[used], target[used], atol=close(dtype) / 10)
+
+
 @pytest.mark.parametrize("degree", [3, 4, 5])
 @pytest.mark.parametrize("kind", ["fit", "sum"])
 def test_a_polynomial_in_kelvin_is_fitted_or_refused(degree, kind, dtype):

@@ -39,7 +39,7 @@ class Correction(NamedTuple):
     point: Point
     """Where it leads. It may be beyond the bounds."""
     multipliers: Array
-    """Those of the regularised step. Where rows are nearly dependent, the others are arbitrary."""
+    """The regularised step's, if they will do. With dependent rows, the others are arbitrary."""
     is_solved: Array
     """Whether it meets the linearised conditions. If not, it may be far shorter than the error."""
     is_resolved: Array
@@ -68,14 +68,18 @@ def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort
     last, plain, are_rows_soft, is_plain = system.solve(first, effort.is_wanted, effort.is_quick)
 
     dx, y = last.move.x, active.start.y
-    new_y, multipliers = (
+    new_y, plain_y = (
         problem.functions.lifting.squares.admissible(problem.admissible(y + own.move.y))
         for own in (last, plain)
     )
+    plain_has_signs = _has_signs(problem, here, active, plain, plain_y)
+    # Where multipliers should be zero, the regularisation alone decides their signs.
+    last_has_signs = last.is_solved & _has_signs(problem, here, active, last, new_y)
+    multipliers = jnp.where(last_has_signs & ~plain_has_signs, new_y, plain_y)
     curvatures, blur = here.hessian_diagonal(x), rounding * abs(x)
     bending = abs(jnp.sum(dx * here.hessian_product(dx)))
     is_curved = bending >= jnp.sum((rounding * curvatures - active.stiffness) * dx**2)
-    in_curves = jnp.sum(curvatures * blur**2)
+    in_curves = _rounding_in_curves(here, x)
     # A fit whose terms cancel so far that f is mostly rounding may have noise for its slope.
     is_noise = problem.functions.loss is not None and (effort.negligible < here.objective) & (
         here.objective < in_curves
@@ -87,7 +91,7 @@ def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort
         is_solved=last.is_solved,
         is_resolved=(is_plain | is_curved | (system.true_product is not None))
         & jnp.logical_not(is_noise),
-        has_signs=_has_signs(problem, here, active, plain, multipliers),
+        has_signs=plain_has_signs | last_has_signs,
         are_rows_soft=are_rows_soft,
         change=abs(jnp.sum(here.gradient * dx)) + bending / 2,
         rounding=jnp.sum(blur * abs(here.gradient)) + in_curves + in_rows,
@@ -100,9 +104,11 @@ def _first_iterate(
     """With the held variables moved to their bounds, and the rounding of each equation."""
     here, active, eps, no = system.here, system.active, epsilon(x), jnp.asarray(False)
     # Inside a sum of squares, the terms of the gradient are the residuals times their slopes.
-    in_squares = jnp.sqrt(here.hessian_diagonal(x) * abs(here.objective))
+    # A residual that comes out as zero is still uncertain by the rounding of x.
+    in_curves = _rounding_in_curves(here, x)
+    in_squares = jnp.sqrt(here.hessian_diagonal(x) * jnp.maximum(abs(here.objective), in_curves))
     # A slope that rounding may hide is put in, and not allowed for, so that its effect shows.
-    may_hide = _may_hide_a_slope(problem, x, here, effort.negligible)
+    may_hide = _may_hide_a_slope(problem, here, jnp.minimum(in_curves, effort.negligible))
     probe = jnp.where(may_hide, eps * in_squares * scattered(x, effort.steps), 0)
     in_x = jnp.maximum(here.gradient_terms(active.start.y), jnp.where(may_hide, 0, in_squares))
     in_x += eps**0.5 * largest(in_x)  # for an equation with one term, which nothing can cancel
@@ -117,16 +123,20 @@ def _first_iterate(
     return Iterate(move, residual, limit, limit, no, no)
 
 
-def _may_hide_a_slope(problem: Problem, x: Array, here: Derivatives, least: Array) -> Array | bool:
+def _rounding_in_curves(here: Derivatives, x: Array) -> Array:
+    """What the rounding of x adds to f at a minimum."""
+    return jnp.sum(here.hessian_diagonal(x) * (ROUNDING * epsilon(x) * x) ** 2)
+
+
+def _may_hide_a_slope(problem: Problem, here: Derivatives, least: Array) -> Array | bool:
     """Whether a direction that seems flat must not be taken for a valley of minima.
 
     In float32, everyday fits have columns that are dependent to within rounding, and still have
-    much to gain along them, unless f is already rounding, and is below `least`.
+    much to gain along them, unless f is below `least`.
     """
-    if problem.functions.loss is None or x.dtype != jnp.float32:
+    if problem.functions.loss is None or least.dtype != jnp.float32:
         return False
-    rounding = jnp.sum(here.hessian_diagonal(x) * (ROUNDING * epsilon(x) * x) ** 2)
-    return here.objective > jnp.minimum(rounding, least)
+    return here.objective > least
 
 
 def _has_signs(
