@@ -112,6 +112,26 @@ def test_an_answer_inside_a_cone_where_f_and_every_multiplier_are_zero(kind, con
         assert_allclose(found.x[used], target[used], atol=close(dtype) / 10)
 
 
+@pytest.mark.parametrize(
+    ("kind", "degree", "ends"),
+    [("sum", 6, (280, 320)), ("sum", 7, (1990, 2020)), ("fit", 8, (1990, 2020))],
+)
+def test_a_polynomial_that_is_beyond_the_arithmetic_is_not_claimed(kind, degree, ends, dtype):
+    t, unit = np.linspace(*ends, 30), np.linspace(-1, 1, 30)
+    misfit = lambda p, t, seen: jnp.polyval(p, t) - seen
+    f = al.LeastSquares(misfit) if kind == "fit" else lambda *at: jnp.sum(misfit(*at) ** 2) / 2
+    for seed in (1, 2):
+        random = np.random.default_rng(seed)
+        if seed == 1:
+            seen = np.polyval(random.normal(size=degree + 1), unit)
+        else:
+            seen = np.exp(unit * random.uniform(0.3, 2))
+        seen += random.normal(0, 0.005, t.size)
+        least = np.sum((np.polynomial.Polynomial.fit(t, seen, degree)(t) - seen) ** 2) / 2
+        found = al.minimize(f, jnp.zeros(degree + 1), args=(t, seen))
+        assert not found.success or abs(found.fun / least - 1) < 0.05
+
+
 @pytest.mark.parametrize("degree", [3, 4, 5])
 @pytest.mark.parametrize("kind", ["fit", "sum"])
 def test_a_polynomial_in_kelvin_is_fitted_or_refused(degree, kind, dtype):

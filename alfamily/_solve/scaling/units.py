@@ -65,7 +65,13 @@ def chosen_scale(problem: Problem, sizes: Sizes, there: Derivatives) -> Scale:
     if lifting.has_sets:
         lengths, row_sizes = lifting.sizes(lengths, row_sizes, sizes.x, sizes.rows)
         lengths = power_of_two(lengths)
-    return Scale(lengths, 1 / power_of_two(objective_size), 1 / power_of_two(row_sizes))
+    return Scale(lengths, _factor_for(objective_size), _factor_for(row_sizes))
+
+
+def _factor_for(size: Array) -> Array:
+    """For a function. The ratio of any two, which scales a multiplier, is within float32's range."""
+    extreme = by_precision(size, double=jnp.inf, single=2.0**50)
+    return 1 / jnp.clip(power_of_two(size), 1 / extreme, extreme)
 
 
 def finer(first: Scale, second: Scale) -> Scale:
@@ -146,6 +152,6 @@ def _inverse_sizes(x: Array, here: Derivatives) -> Array:
 
 def power_of_two(size: Array) -> Array:
     """The power of two nearest to a size, or 1 if the size is zero."""
-    extreme = by_precision(size, double=1e100, single=1e15)
+    extreme = by_precision(size, double=1e100, single=1e30)
     size = jnp.where(size > 0, jnp.clip(size, 1 / extreme, extreme), 1)
     return lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 0)

@@ -95,6 +95,9 @@ def polished(
         error.length < jnp.where(newton.is_solved | is_first, jnp.inf, 1)
     )
     has_failed |= (setbacks >= MOST_SETBACKS) | (polish.steps >= MOST_STEPS)
+    if point.x.dtype == jnp.float32:
+        # Where its rounding hides the curvature, a later correction is often short by chance.
+        has_failed |= newton.is_solved & ~newton.is_resolved
     is_origin = is_first | (
         ~effort.is_last & ~effort.guesses & is_shorter & is_sound & newton.has_signs
     )
