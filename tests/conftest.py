@@ -9,6 +9,7 @@ os.environ["XLA_FLAGS"] = (
 if version("jaxlib").startswith("0.10."):  # a later XLA aborts at this flag
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["ALFAMILY_CACHE_DIR"] = ""  # only the tests of the cache have one
 
 import jax
 import pytest

@@ -82,6 +82,9 @@ class Algorithm:
         self._kept: dict[Hashable, Any] = {}
         self._weight = 0
 
+    def as_key(self) -> tuple:
+        return self.functions, self.options
+
     def needs_host(self, max_seconds: float | None) -> bool:
         """A kernel looks at the clock only between steps, and some steps' work has no bound."""
         has_long_steps = self.options.has_inner_solver or not self.options.algebra.has_entries
@@ -140,6 +143,14 @@ class Algorithm:
 
     def packing(self, example: Inputs) -> Packing[State]:
         return self.kept(Packing, lambda: Packing(self.init.eval_shape(example)), weight=0)
+
+    def solution_like(self, example: Inputs) -> Any:
+        """With shapes in place of its arrays."""
+
+        def solution(inputs: Inputs) -> Any:
+            return self.solution(inputs, self.init(inputs), Backend.HOST)
+
+        return self.kept(Assemble, lambda: jax.eval_shape(solution, example), weight=0)
 
     def kept(self, key: Hashable, make: Callable[[], Made], weight: int = 1) -> Made:
         """Make a back end's program once. `weight` is its compiled size, in single solves."""

@@ -25,15 +25,14 @@ def beside_the_solve(algorithm: Algorithm, inputs: Inputs, may_be_native: bool) 
     """Native code is kept for each function, so all its calls must have the same shapes."""
     example = jax.tree.map(native.shape_of, inputs)
 
-    def in_native_code(function: Callable, given: tuple, target: Target) -> Any:
+    def in_native_code(function: Callable, like: Any, given: tuple, target: Target) -> Any:
         def with_algebra(algebra: Algebra, *given: Any) -> Any:
             return function(partial(derivatives, algebra, True), *given)
 
-        shapes = jax.tree.map(native.shape_of, given)
         choices = forms(algorithm, target)
         choices = tuple(form for form in choices if form.has_loops or not target.is_this_cpu)
-        make = partial(native.in_first_form, algorithm, example, with_algebra, shapes, choices)
-        made = native.once(algorithm, (function, choices), make)
+        job = native.Job(function, with_algebra, given, jax.tree.structure(like))
+        made = native.compiled(algorithm, example, job, choices)
         made.keep_for_good()
         return made(*given)
 
@@ -44,7 +43,7 @@ def beside_the_solve(algorithm: Algorithm, inputs: Inputs, may_be_native: bool) 
         def on(target: Target, *given: Any) -> Any:
             if may_be_native and can_wait:
                 with suppress(Unsuited):
-                    return in_native_code(function, given, target)
+                    return in_native_code(function, like, given, target)
             return in_plain_jax(algorithm.on(target).options.algebra)(function, like, *given)
 
         return for_target(on, like, *given, can_wait=can_wait)

@@ -34,7 +34,7 @@ def solve(
     """The solves from `first` on, on every core of the CPU, or on the default accelerator."""
     device, target = devices.default_device(), Target.default()
     is_cpu = target.is_this_cpu
-    workers = threads.core_count() if is_cpu and algorithm.functions.can_be_batched else 1
+    workers = devices.core_count() if is_cpu and algorithm.functions.can_be_batched else 1
     count = math.ceil((batch.size - first) / workers)
     most = sizes.power_of_two(count)
     lanes = lanes_for(algorithm, batch, may_be_native, target, device, count, most)

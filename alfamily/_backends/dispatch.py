@@ -65,7 +65,8 @@ def _run_here(
 def kernel_for(algorithm: Algorithm, inputs: Inputs, compile: str) -> Kernel:
     reason, target = why_not_native(algorithm, inputs, compile), target_of(compile)
     own = algorithm.on(target)
-    return own.kept((Kernel, target, reason), lambda: Kernel(own, inputs, target, reason))
+    make, is_xla = partial(Kernel, own, inputs, target, reason), reason is not None
+    return own.kept((Kernel, target, reason), make, weight=is_xla)  # native code counts itself
 
 
 def target_of(compile: str, mesh: Any = None) -> Target:

@@ -29,18 +29,16 @@ class Kernel:
     two arrays, and come back as NumPy scalars.
     """
 
-    _scalars: Scalars
-
     def __init__(
         self, algorithm: Algorithm, example: Inputs, target: Target, obstacle: str | None
     ) -> None:
         packing, dtype = algorithm.packing(example), algorithm.functions.dtype
+        self._scalars = scalars = Scalars(algorithm.solution_like(example), dtype)
 
         def with_solution(backend: Backend, loop: Any, inputs: Inputs, *given: Any) -> tuple:
             state, progress = take_slice(algorithm, loop, inputs, *given)
             solution = algorithm.solution(inputs, packing.unpack(state), backend)
-            self._scalars = Scalars(solution, dtype)
-            arrays, floats, integers = self._scalars.gathered(solution)
+            arrays, floats, integers = scalars.gathered(solution)
             return (arrays, floats), state, jnp.concatenate([progress, integers])
 
         self.obstacle = obstacle
@@ -51,7 +49,9 @@ class Kernel:
         if obstacle is None:
             try:  # with the solution, over which XLA would take longer than over a small solve
                 whole = partial(with_solution, Backend.NATIVE)
-                made = native.compiled(algorithm, whole, example, forms(algorithm, target))
+                results = ([0] * scalars.other_count, 0), Packed(0, 0), 0
+                job = native.slice_job(algorithm, Kernel, whole, example, results)
+                made = native.compiled(algorithm, example, job, forms(algorithm, target))
                 # JAX would keep for ever the trace of a function that holds that very function.
                 function, self.form = partial(made), made.form
             except Unsuited as reason:

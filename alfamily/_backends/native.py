@@ -7,22 +7,31 @@ other, so even a method with loops inside its step loses little.
 
 import itertools
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from .._compiler.core.interface import Unsuited
 from .._compiler.native.cuda.renderer import Broken, Team
 from .._compiler.native.cuda.self_test import require_working
-from .._compiler.native.function import Form, NativeFunction, multiplies_by_zero
+from .._compiler.native.function import (
+    Form,
+    NativeFunction,
+    NativeProgram,
+    multiplies_by_zero,
+    native_program,
+)
 from .._compiler.native.graph import TooLarge
 from .._compiler.sparsity.sets import TooDense
+from .._compiler.store.programs import stored
 from .._compiler.target import Target
 from .._linalg.choice import ALWAYS_DENSE, DENSE_IF_COMPILED
 from .._linalg.dense import Dense
@@ -31,13 +40,16 @@ from .._linalg.native_dense import full_ldl
 from .._linalg.native_sparse import NativeSparse
 from .._linalg.sparse import Sparse
 from .._problem.box import Box
+from .._problem.layout import PyTree
 from .._problem.problem import Problem
 from .._problem.tracing.sparsity import Sparsity
 from .._solve.context import Context
-from .._solve.loops import nested_loop
+from .._solve.loops import Quota, nested_loop
+from .._solve.phases import State
 from .._solve.semi_infinite import nodes
 from .algorithm import Algorithm, Inputs
 from .forms import fits_a_thread, forms
+from .packing import Packed
 from .slices import Slice, take_slice
 
 MOST_VARIABLES = 3000  # beyond these, the arithmetic outweighs the calls that native code saves
@@ -85,54 +97,84 @@ def obstacle_on_a_gpu(algorithm: Algorithm, example: Inputs) -> str | None:
     return None
 
 
-def compiled(
-    algorithm: Algorithm, function: Callable, example: Inputs, choices: Sequence[Form]
-) -> NativeFunction:
-    """Of a function of a loop and then the arguments of an `Advance`. It may raise `Unsuited`."""
-    example = jax.tree.map(shape_of, example)
+class Job(NamedTuple):
+    """A function to compile, of the linear algebra and then of arguments like those `given`."""
 
-    def with_algebra(algebra: Algebra, *given: Any) -> Any:
-        def loop(context: Context, *rest: Any) -> Any:
-            return nested_loop(replace(context, algebra=algebra), *rest)
+    name: Hashable
+    """It tells this function from the algorithm's others, in any process."""
+    function: Callable
+    given: tuple
+    results: PyTreeDef
+
+
+def slice_job(
+    algorithm: Algorithm, name: Hashable, function: Callable, example: Inputs, results: PyTree
+) -> Job:
+    """For a function of a loop and then the arguments of an `Advance`, with results like those."""
+
+    def with_algebra(algebra: Algebra, *given: PyTree) -> PyTree:
+        def loop(context: Context, state: State, quota: Quota) -> tuple[State, Array]:
+            return nested_loop(replace(context, algebra=algebra), state, quota)
 
         return function(loop, *given)
 
     given = example, algorithm.packing(example).blank(), Slice().as_array()
-    return in_first_form(algorithm, example, with_algebra, given, choices)
+    return Job(name, with_algebra, given, jax.tree.structure(results))
 
 
-def in_first_form(
-    algorithm: Algorithm, example: Inputs, function: Callable, given: tuple, choices: Sequence[Form]
+def compiled(
+    algorithm: Algorithm, example: Inputs, job: Job, choices: tuple[Form, ...]
 ) -> NativeFunction:
-    """The first that is not too large, of a function of the linear algebra and then of `given`."""
-    last = choices[-1].renderer
+    """In the first form that is not too large. It is made once, or is `Unsuited` each time."""
+
+    def attempt() -> NativeFunction | str:
+        try:
+            return _loaded(algorithm, jax.tree.map(shape_of, example), job, choices)
+        except Unsuited as reason:
+            if isinstance(reason, Broken) and next(_failures) == 0:
+                warnings.warn(f"XLA takes over and is slower, because {reason}.", stacklevel=2)
+            return str(reason)
+
+    if isinstance(found := algorithm.kept((job.name, choices), attempt), str):
+        raise Unsuited(found)
+    return found
+
+
+def _loaded(
+    algorithm: Algorithm, example: Inputs, job: Job, choices: tuple[Form, ...]
+) -> NativeFunction:
+    last, given = choices[-1].renderer, jax.tree.map(shape_of, job.given)
     is_for_a_gpu = isinstance(last, Team)
     if reason := obstacle_on_a_gpu(algorithm, example) if is_for_a_gpu else obstacle(algorithm):
         raise Unsuited(reason)
-    try:
-        if is_for_a_gpu and last.device is not None:
-            require_working(last.device)
-        for form in choices[:-1]:
+    if is_for_a_gpu and last.device is not None:
+        require_working(last.device)
+
+    def make() -> tuple[int, NativeProgram]:
+        program = partial(_program, algorithm, example, job.function, given)
+        for number, form in enumerate(choices[:-1]):
             with suppress(TooLarge):
-                return _made(algorithm, example, function, given, form)
-        return _made(algorithm, example, function, given, choices[-1])
-    except Broken as error:
-        if next(_failures) == 0:
-            warnings.warn(f"XLA takes over and is slower, because {error}.", stacklevel=2)
-        raise
+                return number, program(form)
+        return len(choices) - 1, program(choices[-1])
+
+    machines = [(type(form.renderer), form.renderer.machine, *form[1:]) for form in choices]
+    number, program = stored(
+        (algorithm, job.name, jax.tree.flatten((example, given)), machines), make
+    )
+    return NativeFunction(NativeProgram(*program), choices[number], job.results)
 
 
-def _made(
+def _program(
     algorithm: Algorithm, example: Inputs, function: Callable, given: tuple, form: Form
-) -> NativeFunction:
-    def values(inputs: Inputs) -> Any:
+) -> NativeProgram:
+    def values(inputs: Inputs) -> PyTree:
         x = algorithm.functions.lifting.variables(inputs.guess.point.x)
         return algorithm.context(inputs).problem.values(x), algorithm.functions.aux(x, inputs.data)
 
     algebra = with_loops(algorithm, example) if form.has_loops else algorithm.options.algebra
     probe = partial(multiplies_by_zero, values, (example,), form)
     needs_zeros = algorithm.kept((multiplies_by_zero, form), probe, weight=0)
-    return NativeFunction(partial(function, algebra), given, form, not needs_zeros)
+    return native_program(jax.make_jaxpr(partial(function, algebra))(*given), form, not needs_zeros)
 
 
 def with_loops(algorithm: Algorithm, example: Inputs) -> Algebra:
@@ -163,23 +205,10 @@ def _sparse_if_it_pays(algorithm: Algorithm, shapes: Inputs) -> Algebra:
 
 def advance_of(algorithm: Algorithm, example: Inputs, target: Target) -> NativeFunction:
     """An `Advance`."""
-    choices = forms(algorithm, target)
-    make = partial(compiled, algorithm, partial(take_slice, algorithm), example, choices)
-    return once(algorithm, (advance_of, choices), make)
-
-
-def once(algorithm: Algorithm, key: Hashable, make: Callable[[], NativeFunction]) -> NativeFunction:
-    """It is made once for all of an algorithm's programs, or refused once."""
-
-    def attempt() -> NativeFunction | str:
-        try:
-            return make()
-        except Unsuited as reason:
-            return str(reason)
-
-    if isinstance(found := algorithm.kept(key, attempt), str):
-        raise Unsuited(found)
-    return found
+    job = slice_job(
+        algorithm, take_slice, partial(take_slice, algorithm), example, (Packed(0, 0), 0)
+    )
+    return compiled(algorithm, example, job, forms(algorithm, target))
 
 
 def shape_of(leaf: Any) -> Any:

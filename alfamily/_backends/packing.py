@@ -56,7 +56,7 @@ class Scalars:
         self._groups = [
             1 + kinds.index(a.dtype) if a.ndim == 0 and a.dtype in kinds else 0 for a in leaves
         ]
-        self._counts = self._groups.count(2)
+        self.other_count, self._counts = self._groups.count(0), self._groups.count(2)
         order = np.argsort(np.argsort(self._groups, kind="stable"))
         self._in_order = operator.itemgetter(*order.tolist())
 

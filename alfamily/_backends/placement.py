@@ -11,7 +11,7 @@ import jax
 
 from .._compiler import devices
 from .._compiler.devices import Device
-from . import sizes, threads
+from . import sizes
 from .algorithm import Algorithm
 from .budget import Budget
 from .clock import Clock
@@ -73,7 +73,7 @@ def placement(
 
 def long_batch() -> int:
     """The fewest small solves that an accelerator gets."""
-    return SOLVES_PER_CORE * threads.core_count()
+    return SOLVES_PER_CORE * devices.core_count()
 
 
 def is_spread(arrays: list) -> bool:

@@ -1,6 +1,5 @@
 """Share the chunks of a batch among the CPU's cores."""
 
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -17,10 +16,6 @@ SECONDS_PER_CHUNK = 0.3  # so that the threads end together, and a progress bar 
 _SETTINGS: list[Any] = [
     each for each in vars(jax).values() if isinstance(each, type(jax.default_device))
 ]
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def on_threads(

@@ -1,5 +1,6 @@
 """Which device JAX would use, and what kind it is."""
 
+import os
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -8,6 +9,10 @@ import jax.core
 Device: TypeAlias = Any
 """`jax.Device`, which type checkers do not take for a type."""
 Platform = Literal["cpu", "cuda", "other"]
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def default_device() -> Device:

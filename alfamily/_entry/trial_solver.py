@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._backends import dispatch, sizes, threads
+from .._backends import dispatch, sizes
 from .._backends.batches import Batch
 from .._backends.clock import Clock
 from .._backends.mesh import device_of
@@ -57,7 +57,7 @@ class TrialSolver(SingleUse):
             counts += [max_solves, max(least, sizes.power_of_two(math.isqrt(max_solves) // 2))]
         if self._max_seconds is not None:
             is_cpu = devices.platform_of(device_of(self._mesh)) == "cpu"
-            workers = self._mesh.size if self._mesh else threads.core_count() if is_cpu else 1
+            workers = self._mesh.size if self._mesh else devices.core_count() if is_cpu else 1
             counts.append(workers * max(least, sizes.kernel_width(self._algorithm, is_cpu)))
         return min(counts)
 

@@ -31,6 +31,9 @@ class Sparse(Algebra):
         self.sparsity, self.jacobian, self.hessian = sparsity, sparsity.jacobian, sparsity.hessian
         self._key = (type(self), sparsity.shape, *map(content, (*self.jacobian, *self.hessian)))
 
+    def as_key(self) -> tuple:
+        return self._key
+
     def __hash__(self) -> int:
         return hash(self._key)
 

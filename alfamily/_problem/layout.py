@@ -16,6 +16,9 @@ from jax.extend.core import get_opaque_trace_state
 from .._compiler.devices import is_on_an_accelerator
 from .arrays import joined
 
+PyTree = Any
+"""Arrays in containers of any kind."""
+
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 _NUMBER_TYPES = (int, float, complex, np.number)
 with jax.core.eval_context():

@@ -15,7 +15,7 @@ from alfamily._backends import algorithm, forms
 from alfamily._compiler.cache import Cache
 from alfamily._compiler.core.interface import Unsuited
 from alfamily._compiler.memory import Garbage, uncollected
-from alfamily._compiler.native.cpu import machine
+from alfamily._compiler.native.cpu import llvm, machine
 from alfamily._problem.tracing import trace
 from tests.problems import HS71, HS71_START, HS71_X, compilations, hs71, project_on_ball
 
@@ -71,7 +71,7 @@ def test_xla_takes_over_where_native_code_cannot_be_made_and_says_why(why, monke
     if why == "too many operations":  # which shows only once the code is being made
         monkeypatch.setattr(forms, "MOST_OPERATIONS", {False: 100, True: 100})
     if why == "no LLVM":
-        monkeypatch.setattr(machine, "_llvm", refuse)
+        monkeypatch.setattr(llvm, "_binding", refuse)
     solver = al.Solver(f, np.zeros(2))
     assert re.search(f"Back end: xla, because .*{why}", solver.describe())
     assert not is_native(lambda x: solver.solve(x0=x).x, jnp.zeros(2))

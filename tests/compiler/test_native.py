@@ -69,7 +69,7 @@ CASES = {name: FUNCTIONS[name] for name in FUNCTIONS.keys() - {"complex"}} | {
 
 
 def native(function, *example, most=100_000, has_loops=False, in_lanes=True):
-    made = NativeFunction(
+    made = NativeFunction.of(
         function, example, Form(Cpu(example[0].dtype, in_lanes), most, has_loops), True
     )
     made.keep_for_good()  # JAX returns before a call has ended

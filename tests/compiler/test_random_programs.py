@@ -112,7 +112,7 @@ def assert_native_code_agrees(program, forms, inputs, traced, expected):
             return only(traced, places)(*(given.get(k, a) for k, a in enumerate(others)))
 
         example = ({k: a[..., 0] for k, a in taken.items()},)
-        return NativeFunction(marked(FOREIGN, of_taken), example, form, False)
+        return NativeFunction.of(marked(FOREIGN, of_taken), example, form, False)
 
     def is_accepted(place):
         try:

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import alfamily as al
-from alfamily._backends import budget, forms, placement, threads
+from alfamily._backends import budget, forms, placement
+from alfamily._compiler import devices
 from alfamily._compiler.target import Target
 from tests.gpu.stand_in import with_gpus
 from tests.problems import HS71, HS71_START, HS71_X, hs71
@@ -50,7 +51,7 @@ def test_jaxs_default_device_is_followed(machine):
 
 
 def test_by_default_a_batch_goes_to_the_gpu_once_compiling_pays(machine, monkeypatch):
-    monkeypatch.setattr(threads, "core_count", lambda: 2)
+    monkeypatch.setattr(devices, "core_count", lambda: 2)
     monkeypatch.setattr(budget, "WRITTEN_OUT", (0.3, 0))  # seconds, to keep the batch short
     f = lambda x: jnp.sum((x - 1) ** 2 + (x - 1) ** 4)
     assert al.multistart(f, np.zeros((100, 3))).solutions.stats.backend == "host"

@@ -27,7 +27,9 @@ SHAPES = pytest.mark.parametrize("form", [THREAD, *TEAMS], ids=["thread", "1x3",
 
 
 def on_rows(function, form, *rows):
-    return jax.jit(jax.vmap(NativeFunction(function, tuple(a[0] for a in rows), form, True)))(*rows)
+    return jax.jit(jax.vmap(NativeFunction.of(function, tuple(a[0] for a in rows), form, True)))(
+        *rows
+    )
 
 
 def assert_agrees(machine, function, forms, rows):
@@ -128,7 +130,7 @@ def test_nan_and_infinity_pass_through_extremes(machine, dtype):
 def test_shared_rows_and_more_calls_than_a_block_takes(form, machine):
     function = partial(jnp.tensordot, axes=1)
     a, v = np.random.default_rng(0).normal(size=(2, 131, 9))
-    made = NativeFunction(function, (a[0], v[0]), form, True)
+    made = NativeFunction.of(function, (a[0], v[0]), form, True)
     assert_allclose(jax.jit(jax.vmap(made, (0, None)))(a, v[0]), a @ v[0])
     assert_allclose(jax.jit(made)(a[0], v[0]), a[0] @ v[0])
 

@@ -14,6 +14,9 @@ class Callback:
     def __init__(self, function: Any) -> None:
         self.function = function
 
+    def as_key(self) -> object:
+        return self.function
+
     def __hash__(self) -> int:
         return hash(type(self.function))
 

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Literal
 
-from .walk import callee, every_equation
+from .walk import aval, callee, every_equation
 
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 HIGH_LEVEL = "call_hi_primitive"
@@ -38,6 +39,20 @@ def is_users_rule(equation: JaxprEqn) -> bool:
     if equation.primitive.name == HIGH_LEVEL:  # such as `custom_root`, which holds functions
         return any(map(callable, equation.params["_prim"].params.values()))
     return equation.primitive.name in CUSTOM_RULES and not is_jaxs_own(equation)
+
+
+def holds_users_floats(jaxpr: Any) -> bool:
+    """Whether it has arrays of them built in, as a jitted function has those that it closes over."""
+
+    def built_in(equation: JaxprEqn) -> list:
+        if callee(equation) is not None and is_jaxs_own(equation):
+            return []
+        literals = [v.val for v in equation.invars if isinstance(v, Literal) and aval(v).ndim]
+        programs = jax.tree.leaves(list(equation.params.values()))
+        return literals + [a for program in programs for a in getattr(program, "consts", ())]
+
+    arrays = (a for equation in every_equation(jaxpr) for a in built_in(equation))
+    return any(jnp.issubdtype(jnp.result_type(a), jnp.inexact) for a in arrays)
 
 
 def has_users_rule(jaxpr: Any) -> bool:

@@ -90,10 +90,10 @@ class _Reader:
             source = called.jaxpr.debug_info.func_src_info
             return self.value(called), source if is_jaxs_own(equation) else self.rule(equation)
         given = equation.params
-        if name == HIGH_LEVEL and is_users_rule(equation):
+        if name == HIGH_LEVEL:
             own = given["_prim"]
-            settings = [value for value in own.params.values() if not callable(value)]
-            return type(own), self.value(settings), self.rule(equation)
+            settings = self.value([value for value in own.params.values() if not callable(value)])
+            return type(own), settings, self.rule(equation) if is_users_rule(equation) else None
         if name == "jit":
             given = given | {"jaxpr": _of_jitted(called) or ByIdentity(called)}
         return tuple((key, self.value(value)) for key, value in given.items())
@@ -135,6 +135,9 @@ class _Hashed:
 
     def __init__(self, key: Hashable) -> None:
         self._key, self._hash = key, hash(key)
+
+    def as_key(self) -> Hashable:
+        return self._key
 
     def __hash__(self) -> int:
         return self._hash

@@ -16,8 +16,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import batching, mlir
+from jax.tree_util import PyTreeDef
 
 from ..core.interface import BOOL
 from ..jaxpr.walk import aval
@@ -41,25 +42,57 @@ class Form(NamedTuple):
     """Whether long axes and scans become loops. Without, the code is faster but far longer."""
 
 
-class NativeFunction:
-    """Making one raises `Unsuited`, if it cannot be compiled this way.
+Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+
+class NativeProgram(NamedTuple):
+    """A function of some arrays, as plain data."""
+
+    arguments: Shapes
+    results: Shapes
+    binary: tuple
+
+
+def native_program(traced: ClosedJaxpr, form: Form, drops_foreign_zeros: bool) -> NativeProgram:
+    """It raises `Unsuited`, if the function cannot be compiled this way.
 
     Zero times anything counts as zero. Inside a call that is marked `FOREIGN`, that needs
-    `drops_foreign_zeros`. The machine code is freed with this object, which must outlive its calls.
+    `drops_foreign_zeros`.
+    """
+    core, arguments, found = _translated(traced, form, drops_foreign_zeros)
+    results = [Port(_result(core, a), a.size) for a in found if a.size]
+    schedule = Schedule(core.graph, [a.node for a in results], form.renderer.longest_block)
+    given, returned = (
+        tuple((like.shape, like.dtype) for like in map(aval, variables))
+        for variables in (traced.jaxpr.invars, traced.jaxpr.outvars)
+    )
+    return NativeProgram(given, returned, form.renderer.build(schedule, arguments, results))
+
+
+class NativeFunction:
+    """A program, loaded. Its machine code is freed with this object, which must outlive its calls.
+
+    Its results come as a pytree of the given `structure`.
     """
 
-    def __init__(
-        self, function: Callable, example: tuple, form: Form, drops_foreign_zeros: bool
-    ) -> None:
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-        self._structure = jax.tree.structure(shapes)
-        self._given = [aval(v) for v in program.jaxpr.invars]
-        self._returned = [aval(v) for v in program.jaxpr.outvars]
-        self.form = form
-        core, arguments, found = _translated(program, form, drops_foreign_zeros)
-        results = [Port(_result(core, a), a.size) for a in found if a.size]
-        schedule = Schedule(core.graph, [a.node for a in results], form.renderer.longest_block)
-        self._code = form.renderer.code(schedule, arguments, results)
+    def __init__(self, program: NativeProgram, form: Form, structure: PyTreeDef) -> None:
+        self.form, self._structure = form, structure
+        self._given, self._returned = (
+            [jax.ShapeDtypeStruct(*like) for like in shapes] for shapes in program[:2]
+        )
+        rows = (
+            [jax.ShapeDtypeStruct((1, a.size), _crossing(a.dtype)) for a in shapes if a.size]
+            for shapes in (self._given, self._returned)
+        )
+        self._code = form.renderer.load(program.binary, *rows)
+
+    @staticmethod
+    def of(
+        function: Callable, example: tuple, form: Form, drops_foreign_zeros: bool
+    ) -> "NativeFunction":
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+        program = native_program(traced, form, drops_foreign_zeros)
+        return NativeFunction(program, form, jax.tree.structure(shapes))
 
     def keep_for_good(self) -> None:
         self._code.keep_for_good()

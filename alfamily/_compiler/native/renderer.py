@@ -43,6 +43,23 @@ class Renderer(Protocol):
         """How many steps of a sweep may stay together in registers."""
         ...
 
-    def code(self, schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]) -> Code:
-        """It may raise `Unsuited`."""
+    @property
+    def machine(self) -> tuple:
+        """All that its binaries depend on, beside the schedule, as plain data."""
+        ...
+
+    def build(
+        self, schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]
+    ) -> tuple:
+        """A binary, which is plain data. It may raise `Unsuited`."""
+        ...
+
+    def load(
+        self,
+        binary: tuple,
+        arguments: Sequence[ShapeDtypeStruct],
+        results: Sequence[ShapeDtypeStruct],
+        /,
+    ) -> Code:
+        """The shapes are those of one call, as a row. It may raise `Unsuited`."""
         ...

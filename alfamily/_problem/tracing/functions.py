@@ -14,11 +14,13 @@ from jax.extend.core import JaxprEqn
 
 from ..._compiler.cache import Cache
 from ..._compiler.jaxpr.marks import FOREIGN, HOST_CALL, holds_mark, marked
-from ..._compiler.jaxpr.origin import has_users_rule
+from ..._compiler.jaxpr.origin import has_users_rule, holds_users_floats
 from ..._compiler.jaxpr.varying import Axes, axes_of
 from ..._compiler.jaxpr.walk import every_equation, largest_array, operation_count
 from ..._compiler.jaxpr.widening import widened
 from ..._compiler.native.translation import without_rule
+from ..._compiler.store.encoding import NotStorable
+from ..._compiler.store.fingerprint import fingerprint
 from ..layout import Layout, flatten
 from ..least_squares import LeastSquares, Misfit
 from ..semi_infinite import SemiInfinite, in_box
@@ -110,16 +112,21 @@ class TracedFunctions:
 
     def key(self) -> Hashable:
         """Equal for functions that compute the same from their data."""
+        return self._computation(), self.aux_skeleton
+
+    def _computation(self) -> Hashable:
         programs = tuple(program.key() for program in self._programs)
-        return (
-            programs,
-            self.x_layout,
-            self.dtype,
-            self.grids,
-            self.aux_skeleton,
-            self.loss,
-            *self._corner_ends,
-        )
+        return programs, self.x_layout, self.grids, self.loss, *self._corner_ends
+
+    def as_key(self) -> tuple:
+        """For the store, which takes no floating-point data of the user's, and no Python code."""
+        return self._fingerprint, self.rounds_kinks, self.is_linearised, self.is_widened
+
+    @cached_property
+    def _fingerprint(self) -> bytes:
+        if self.has_users_rule or any(holds_users_floats(each.jaxpr) for each in self._programs):
+            raise NotStorable("the functions hold a derivative rule, or data")
+        return fingerprint((self._computation(), self.axes, self.data_axes))
 
     def reads(self, place: int) -> bool:
         return any(program.reads(place) for program in self._programs)

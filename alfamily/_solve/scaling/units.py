@@ -69,7 +69,7 @@ def chosen_scale(problem: Problem, sizes: Sizes, there: Derivatives) -> Scale:
 
 
 def _factor_for(size: Array) -> Array:
-    """For a function. The ratio of any two, which scales a multiplier, is within float32's range."""
+    """For a function. The ratio of two, which scales a multiplier, is within float32's range."""
     extreme = by_precision(size, double=jnp.inf, single=2.0**50)
     return 1 / jnp.clip(power_of_two(size), 1 / extreme, extreme)
 

@@ -1,7 +1,8 @@
 """The function that XLA calls, by its foreign function interface (`xla/ffi/api/c_api.h`).
 
 Every array has a leading axis: a row for each call, or one row that they share. The handler
-takes the rows through `@run`, a group of lanes at a time. Its last result is memory to work in.
+takes the rows through `@run`, a group of lanes at a time, on the threads of `pool.py`. Its last
+result has a row of memory for each thread to work in.
 """
 
 from collections.abc import Sequence
@@ -14,9 +15,10 @@ from ..slots import ALIGNMENT
 # handler is registered, and refuses one whose layout it no longer keeps.
 MAJOR, MINOR = 0, 3
 
-_TYPES = """
+TYPES = """
 %List = type {i64, ptr, i64, ptr, ptr}              ; ..., the buffers
-%Frame = type {i64, ptr, ptr, ptr, i32, %List, %List} ; size, extension, ..., arguments, results
+%Frame = type {i64, ptr, ptr, ptr, i32, %List, %List} ; size, extension, API, context, stage, arrays
+%Api = type {i64, ptr, {i64, ptr, i32, i32}, ptr, [0 x ptr]} ; ..., its functions
 %Buffer = type {i64, ptr, i32, ptr, i64, ptr}       ; ..., data, rank, dimensions
 %Extension = type {i64, i32, ptr, ptr}              ; size, kind, next, metadata
 %Metadata = type {i64, {i64, ptr, i32, i32}, i32, i64} ; size, version, traits, type of its state
@@ -32,7 +34,7 @@ define internal ptr @field(ptr %list, i64 %index, i64 %offset) noinline nounwind
   %field = load ptr, ptr %field.p
   ret ptr %field
 }
-define internal ptr @data(ptr %list, i64 %index) nounwind {
+define internal ptr @entries(ptr %list, i64 %index) nounwind {
   %offset = ptrtoint ptr getelementptr (%Buffer, ptr null, i32 0, i32 3) to i64
   %data = call ptr @field(ptr %list, i64 %index, i64 %offset)
   ret ptr %data
@@ -46,15 +48,17 @@ define internal i64 @rows(ptr %list, i64 %index) nounwind {
 """
 
 # Between the rows from `first` on and the slots. A lane to spare repeats the last row, and so
-# writes the same results. Slots that hold a shared row keep it after the first group.
+# writes the same results. Slots that hold a shared row keep it after a thread's first group.
 _COPY = """
-define internal void @{name}(ptr %list, i64 %index, i64 %size, i64 %first, ptr %slots) nounwind {{
+define internal void @{name}(
+    ptr %list, i64 %index, i64 %size, i64 %first, i1 %is_fresh, ptr %slots) nounwind {{
 entry:
-  %data = call ptr @data(ptr %list, i64 %index)
+  %data = call ptr @entries(ptr %list, i64 %index)
   %rows = call i64 @rows(ptr %list, i64 %index)
   %last = sub i64 %rows, 1
-  %is_done = icmp sge i64 %first, %rows
-  br i1 %is_done, label %end, label %lane
+  %is_own = icmp sgt i64 %rows, 1
+  %is_due = or i1 %is_own, %is_fresh
+  br i1 %is_due, label %lane, label %end
 lane:
   %l = phi i64 [0, %entry], [%l.next, %lane.end]
   %wanted = add i64 %first, %l
@@ -84,8 +88,9 @@ end:
 """
 
 _HANDLER = """
-@alfamily_data = external global i8
+@data = global ptr null
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
+declare void @alfamily_share(ptr, ptr, i64, i64)
 define ptr @handler(ptr %frame) nounwind {{
 entry:
   %extension.p = getelementptr %Frame, ptr %frame, i32 0, i32 1
@@ -108,30 +113,45 @@ version:
   store i64 0, ptr %state.p
   ret ptr null
 call:
-  %arguments = getelementptr %Frame, ptr %frame, i32 0, i32 5
   %results = getelementptr %Frame, ptr %frame, i32 0, i32 6
   %rows = call i64 @rows(ptr %results, i64 0)
-  %memory = call ptr @data(ptr %results, i64 {memory})
+  %workers = call i64 @rows(ptr %results, i64 {memory})
+  %beyond = add i64 %rows, {width}
+  %padded = sub i64 %beyond, 1
+  %groups = udiv i64 %padded, {width}
+  call void @alfamily_share(ptr %frame, ptr @group, i64 %groups, i64 %workers)
+  ret ptr null
+}}
+define internal void @group(ptr %frame, i64 %worker, i64 %group, i1 %is_fresh) nounwind {{
+entry:
+  %arguments = getelementptr %Frame, ptr %frame, i32 0, i32 5
+  %results = getelementptr %Frame, ptr %frame, i32 0, i32 6
+  %data = load ptr, ptr @data
+  %first = mul i64 %group, {width}
+  %all = call ptr @entries(ptr %results, i64 {memory})
+  %memory = getelementptr [{bytes} x i8], ptr %all, i64 %worker
   %address = ptrtoint ptr %memory to i64
   %negated = sub i64 0, %address
   %gap = and i64 %negated, {below_alignment}
   %m = getelementptr i8, ptr %memory, i64 %gap
-  call void @llvm.memcpy.p0.p0.i64(ptr %m, ptr @alfamily_data, i64 {constants}, i1 false)
-  br label %group
-group:
-  %first = phi i64 [0, %call], [%next, %group]
+  br i1 %is_fresh, label %constants, label %run
+constants:
+  call void @llvm.memcpy.p0.p0.i64(ptr %m, ptr %data, i64 {constants}, i1 false)
+  br label %run
+run:
   {body}
-  %next = add i64 %first, {width}
-  %has_more = icmp slt i64 %next, %rows
-  br i1 %has_more, label %group, label %end
-end:
-  ret ptr null
+  ret void
 }}
 """
 
 
+def memory_bytes(module: Module) -> int:
+    """What one thread works in, with room to align it."""
+    return module.slots.size + ALIGNMENT
+
+
 def handler(module: Module, arguments: Sequence[Port], results: Sequence[Port]) -> str:
-    """It reads the module's data as `@alfamily_data`."""
+    """It finds the module's data through the pointer `@data`."""
     copies, width = {}, module.lanes
 
     def copy(side: str, index: int, port: Port) -> str:
@@ -144,21 +164,22 @@ def handler(module: Module, arguments: Sequence[Port], results: Sequence[Port]) 
         return (
             f"%{side}.{index} = getelementptr i8, ptr %m, i64 {module.slots.offsets[port.node]}\n"
             f"call void @{name}(ptr %{side}, i64 {index}, i64 {port.size}, i64 %first, "
-            f"ptr %{side}.{index})"
+            f"i1 %is_fresh, ptr %{side}.{index})"
         )
 
     body = [
         *(copy("arguments", index, port) for index, port in enumerate(arguments)),
-        "call void @run(ptr %m, ptr @alfamily_data)",
+        "call void @run(ptr %m, ptr %data)",
         *(copy("results", index, port) for index, port in enumerate(results)),
     ]
     main = _HANDLER.format(
         major=MAJOR,
         minor=MINOR,
         memory=len(results),
+        bytes=memory_bytes(module),
         below_alignment=ALIGNMENT - 1,
         body="\n".join(body),
         width=width,
         constants=module.constant_bytes,
     )
-    return "\n".join([_TYPES, _ACCESS, *copies.values(), main])
+    return "\n".join([TYPES, _ACCESS, *copies.values(), main])

@@ -10,13 +10,15 @@ import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
+from ... import devices
+from ...memory import release_memory
 from ..module import Module
 from ..renderer import Port
 from ..schedule import Schedule
-from ..slots import ALIGNMENT
-from . import machine
-from .handler import handler
+from . import llvm
+from .handler import handler, memory_bytes
 from .listing import CpuListing
+from .machine import Binary, handler_of
 from .vectors import Vectors
 
 LONGEST_CHUNK = 8  # a factorisation is in float64, of which no register holds more
@@ -40,28 +42,37 @@ class Cpu:
 
     @property
     def _register(self) -> int:
-        return machine.register_bytes() // self.dtype.itemsize
+        return llvm.register_bytes() // self.dtype.itemsize
 
-    def code(
+    @property
+    def machine(self) -> tuple:
+        return self.dtype, self.in_lanes, *llvm.processor()
+
+    def build(
         self, schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]
-    ) -> "_Call":
+    ) -> Binary:
         module = Module(schedule, arguments, self.lanes, self.chunk, Vectors, self.dtype.itemsize)
         # It is one long list of calls, which LLVM would take long over and could not improve.
         module.define("run", CpuListing(module).parts(schedule.parts), effort="optnone")
-        text = handler(module, arguments, results) + module.text()
-        return _Call(
-            machine.compile_handler(text, module.data, module.from_libm), module.slots.size
-        )
+        code = llvm.object_code(handler(module, arguments, results) + module.text())
+        release_memory()
+        from_libm = tuple(sorted(module.from_libm))
+        return Binary(code, bytes(module.data), from_libm, memory_bytes(module))
+
+    def load(self, binary: tuple, *_: Sequence[ShapeDtypeStruct]) -> "_Call":
+        return _Call(Binary(*binary), self.lanes)
 
 
 class _Call:
     """The machine code is freed with this object, which must outlive its calls."""
 
-    def __init__(self, code: machine.Code, memory: int) -> None:
-        self._code, self._memory = code, ShapeDtypeStruct((memory + ALIGNMENT,), np.uint8)
+    def __init__(self, binary: Binary, lanes: int) -> None:
+        self._handler, self._memory, self._lanes = handler_of(binary), binary.memory, lanes
 
     def __call__(self, arrays: Sequence[Array], results: Sequence[ShapeDtypeStruct]) -> list[Array]:
-        return list(jax.ffi.ffi_call(self._code.name, [*results, self._memory])(*arrays))[:-1]
+        threads = min(devices.core_count(), -(-results[0].shape[0] // self._lanes))
+        memory = ShapeDtypeStruct((threads, self._memory), np.uint8)
+        return list(jax.ffi.ffi_call(self._handler.name, [*results, memory])(*arrays))[:-1]
 
     def keep_for_good(self) -> None:
-        self._code.keep_for_good()
+        self._handler.keep_for_good()

@@ -27,7 +27,7 @@ MOST_REGISTERS = 255  # for a thread
 
 class Kernel(NamedTuple):
     text: str
-    from_libm: frozenset[str]
+    from_libm: tuple[str, ...]
     data: np.ndarray
     """32-bit words."""
     threads: int

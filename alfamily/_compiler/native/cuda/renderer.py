@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -28,30 +28,62 @@ class Broken(Unsuited):
     """A kernel that should have worked could not be built, or launched, or gave a wrong answer."""
 
 
-@dataclass(frozen=True)
-class Thread:
-    """For a function that is written out."""
+class Binary(NamedTuple):
+    ptx: str
+    most_blocks: int
+    kernel: tuple
+    """The fields of a `Kernel`."""
 
+
+@dataclass(frozen=True)
+class _Shape:
     device: Device | None
     """Where the kernel is tried at once, so that a failure does not wait for the user's program.
     `None` only builds it."""
+
+    @property
+    def machine(self) -> tuple:
+        return self._capability, *(value for key, value in vars(self).items() if key != "device")
+
+    def load(
+        self,
+        binary: tuple,
+        arguments: Sequence[ShapeDtypeStruct],
+        results: Sequence[ShapeDtypeStruct],
+    ) -> "_Call":
+        call = _Call(Binary(*binary))
+        if self.device is not None:
+            call.try_on(self.device, arguments, results)
+        return call
+
+    @property
+    def _capability(self) -> int:
+        return ptx.AMPERE if self.device is None else devices.compute_capability(self.device)
+
+    def _binary(self, kernel: Kernel, most_blocks: int) -> Binary:
+        with failing_as("built"):
+            return Binary(ptx.ptx(kernel, self._capability), most_blocks, kernel)
+
+
+@dataclass(frozen=True)
+class Thread(_Shape):
+    """For a function that is written out."""
+
     lanes, chunk, longest_block = 1, 1, thread.LONGEST_BLOCK
 
-    def code(
+    def build(
         self, schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]
-    ) -> "_Call":
-        kernel = thread.thread_kernel(schedule, arguments, results)
-        return _Call(kernel, ptx.MOST_BLOCKS, self.device).tried(arguments, results)
+    ) -> Binary:
+        return self._binary(thread.thread_kernel(schedule, arguments, results), ptx.MOST_BLOCKS)
 
     def __str__(self) -> str:
         return "a thread for each solve"
 
 
 @dataclass(frozen=True)
-class Team:
+class Team(_Shape):
     """For a function with loops."""
 
-    device: Device | None
     lanes: int
     workers: int
     registers: int
@@ -60,25 +92,23 @@ class Team:
     """In bytes, however many calls there are."""
     chunk, longest_block = 1, math.inf  # blocks of a sweep would pass on one cell for all workers
 
-    def code(
+    def build(
         self, schedule: Schedule, arguments: Sequence[Port], results: Sequence[Port]
-    ) -> "_Call":
+    ) -> Binary:
         kernel = team_kernel(schedule, arguments, results, self.lanes, self.workers, self.registers)
         if kernel.scratch > self.most_scratch:
             raise TooLarge("the arrays are too large for the device's memory")
         most_blocks = min(self.most_scratch // kernel.scratch, MOST_THREADS // kernel.threads)
-        return _Call(kernel, most_blocks, self.device).tried(arguments, results)
+        return self._binary(kernel, most_blocks)
 
     def __str__(self) -> str:
         return f"a team of {self.workers} threads for each solve"
 
 
 class _Call:
-    def __init__(self, kernel: Kernel, most_blocks: int, device: Device | None) -> None:
-        self._kernel, self._most_blocks, self._device = kernel, most_blocks, device
-        capability = ptx.AMPERE if device is None else devices.compute_capability(device)
-        with failing_as("built"):
-            self._ptx = ptx.ptx(kernel, capability)
+    def __init__(self, binary: Binary) -> None:
+        self._ptx, self._most_blocks = binary.ptx, binary.most_blocks
+        self._kernel = Kernel(*binary.kernel)
 
     def __call__(self, arrays: Sequence[Array], results: Sequence[ShapeDtypeStruct]) -> list[Array]:
         return self._first(results[0].shape[0], arrays, results)
@@ -86,14 +116,16 @@ class _Call:
     def keep_for_good(self) -> None:
         """XLA's program holds the PTX."""
 
-    def tried(self, arguments: Sequence[Port], results: Sequence[Port]) -> "_Call":
+    def try_on(
+        self,
+        device: Device,
+        arguments: Sequence[ShapeDtypeStruct],
+        results: Sequence[ShapeDtypeStruct],
+    ) -> None:
         """Launch it for no call. The driver keeps what it compiles, for the real launch."""
-        if self._device is not None:
-            blank = [np.zeros((1, size), node.dtype) for node, size in arguments]
-            shapes = [ShapeDtypeStruct((1, size), node.dtype) for node, size in results]
-            with failing_as("launched"), alone_on(self._device):
-                jax.block_until_ready(jax.jit(lambda blank: self._first(0, blank, shapes))(blank))
-        return self
+        blank = [np.zeros(a.shape, a.dtype) for a in arguments]
+        with failing_as("launched"), alone_on(device):
+            jax.block_until_ready(jax.jit(lambda blank: self._first(0, blank, results))(blank))
 
     def _first(
         self, calls: int, arrays: Sequence[Array], results: Sequence[ShapeDtypeStruct]

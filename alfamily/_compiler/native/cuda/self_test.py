@@ -31,7 +31,9 @@ def _fault(device: Device) -> str | None:
     forms = Form(Thread(device), 1000, False), Form(Team(device, 8, 16, 64, 2**20), 1000, True)
     try:
         with failing_as("launched"), alone_on(device):
-            kernels = [NativeFunction(_halvings, (rows[0], rows[0]), form, True) for form in forms]
+            kernels = [
+                NativeFunction.of(_halvings, (rows[0], rows[0]), form, True) for form in forms
+            ]
 
             def twice(rows: Array) -> list[Array]:
                 """From inside a loop, and with one array for two arguments."""

@@ -73,7 +73,7 @@ def team_kernel(
     ]
     text = "\n".join([module.text(), *head(arguments, results), *body])
     data = np.frombuffer(module.data + bytes(4), np.int32)  # an array must not be empty
-    return Kernel(text, frozenset(module.from_libm), data, threads, lanes, listing.size)
+    return Kernel(text, tuple(module.from_libm), data, threads, lanes, listing.size)
 
 
 class _Listing(Listing):

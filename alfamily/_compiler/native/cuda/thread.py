@@ -54,7 +54,7 @@ def thread_kernel(schedule: Schedule, arguments: Sequence[Port], results: Sequen
     memory = [f"%m = alloca [{frame} x i8], align 8", *module.pointers("solve")]
     lines = [module.text(), *head(arguments, results), *memory, *body, launch_bounds(THREADS)]
     nothing = np.zeros(1, np.int32)
-    return Kernel("\n".join(lines), frozenset(module.from_libm), nothing, THREADS, THREADS, 0)
+    return Kernel("\n".join(lines), tuple(module.from_libm), nothing, THREADS, THREADS, 0)
 
 
 class _Listing(Listing):

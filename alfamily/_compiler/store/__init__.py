@@ -1,0 +1,1 @@
+"""Compiled programs on disk, for later processes. Start at `programs.py`."""
