@@ -15,6 +15,7 @@ from .._compiler.core.interface import Unsuited
 from .._compiler.jaxpr.precision import full_precision
 from .._compiler.target import Target, for_target, has_typed_axes
 from .._linalg.interface import Algebra
+from .._problem.layout import shape_of
 from .._solve.context import derivatives
 from . import native
 from .algorithm import Algorithm, Inputs, Run
@@ -23,7 +24,7 @@ from .forms import forms
 
 def beside_the_solve(algorithm: Algorithm, inputs: Inputs, may_be_native: bool) -> Run:
     """Native code is kept for each function, so all its calls must have the same shapes."""
-    example = jax.tree.map(native.shape_of, inputs)
+    example = jax.tree.map(shape_of, inputs)
 
     def in_native_code(function: Callable, like: Any, given: tuple, target: Target) -> Any:
         def with_algebra(algebra: Algebra, *given: Any) -> Any:

@@ -37,7 +37,11 @@ def solve(
     workers = devices.core_count() if is_cpu and algorithm.functions.can_be_batched else 1
     count = math.ceil((batch.size - first) / workers)
     most = sizes.power_of_two(count)
-    lanes = lanes_for(algorithm, batch, may_be_native, target, device, count, most)
+    # XLA takes half a second to compile the assembly. But the user's `aux`, and the matrices that a
+    # fit keeps, may be too much for native code.
+    functions = algorithm.functions
+    assembles = is_cpu and functions.loss is None and not functions.parts.aux.results
+    lanes = lanes_for(algorithm, batch, may_be_native, target, device, count, most, assembles)
     key = (_Kernel, device, batch.varies, lanes.backend, lanes.width, lanes.capacity)
     kernel = algorithm.kept(key, partial(_Kernel, algorithm, batch, lanes, is_cpu), KERNEL_WEIGHT)
     batch = batch._replace(shared=jax.device_put(batch.shared))
@@ -61,8 +65,9 @@ def solve(
 class _Kernel:
     def __init__(self, algorithm: Algorithm, batch: Batch, lanes: Lanes, is_cpu: bool) -> None:
         def with_solutions(shared: Inputs, own: Inputs, *given: Any) -> tuple:
-            states, progress = lanes.advance(shared, own, *given)
-            return solutions(algorithm, shared, own, states, lanes.backend), states, progress
+            *assembled, states, progress = lanes.advance(shared, own, *given)
+            found = assembled or [solutions(algorithm, shared, own, states, lanes.backend)]
+            return *found, states, progress
 
         flags = options.for_lanes() if lanes.backend == Backend.XLA else None
         self._slicer = Slicer(jax.jit(with_solutions, compiler_options=flags))

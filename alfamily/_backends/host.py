@@ -12,14 +12,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._compiler.jaxpr.walk import aval
+from .._compiler import devices
+from .._compiler.core.recipes import Recipe, made_from, tabulated
 from .._compiler.memory import release_memory
-from .._compiler.to_numpy.executables import executable
-from .._compiler.to_numpy.loops import Block, Meter, Shared, repeat
+from .._compiler.store.programs import stored
+from .._compiler.to_numpy.executables import Executables
+from .._compiler.to_numpy.loops import Meter, Shared, repeat
 from .._compiler.to_numpy.steps import LARGE, Kind
 from .._compiler.to_numpy.translation import to_numpy
+from .._problem.layout import PyTree, shape_of
 from .._solve.attempt import WORKING, Attempt, Ending, Phase
-from .._solve.phases import State, advance, evaluate
+from .._solve.phases import Record, State, advance, evaluate
 from . import sizes
 from .algorithm import Algorithm, Backend, Inputs
 from .batches import Batch, merged
@@ -79,41 +82,51 @@ class _Host:
     def __init__(
         self, algorithm: Algorithm, example: Inputs, varies: tuple[bool, ...] | None
     ) -> None:
-        width = 1 if varies is None else sizes.evaluation_width(algorithm)
-        compiled = partial(executable, algorithm.functions.executables, width)
         self._is_large = algorithm.functions.size > LARGE
         self._kinds = [
             Kind(own, is_shared=place < len(example.data) and not own)
             for place, own in enumerate(varies or [False] * len(jax.tree.leaves(example)))
         ]
+        state = algorithm.init.eval_shape(example)
+        self.state = jax.tree.structure(state)
+        self.result = jax.tree.structure(algorithm.solution_like(example))
+        places = self.state.unflatten(range(self.state.num_leaves)).attempt
+        self._attempt_size, self._steps = len(jax.tree.leaves(places)), places.counters.steps
 
-        def translated(function: Callable, *state: Any) -> tuple[Block, Any, list]:
-            program, results = jax.make_jaxpr(function, return_shape=True)(example, *state)
+        given, structure = jax.tree.flatten(jax.tree.map(shape_of, example))
+        self._dtypes = [a.dtype for a in given]
+        key = (algorithm, _Host, given, structure, varies, devices.default_platform())
+        translate = partial(self._translated, algorithm, example, state, varies is not None)
+        self.init, self.solution, *phases = made_from(*stored(key, translate))
+        self._phases = dict(zip(WORKING, phases, strict=True))
+
+    def _translated(
+        self, algorithm: Algorithm, example: Inputs, state: State, has_lanes: bool
+    ) -> tuple:
+        width = sizes.evaluation_width(algorithm) if has_lanes else 1
+        executables = Executables(algorithm.functions.executables, width)
+
+        def translated(function: Callable, *state: PyTree) -> Recipe:
             kinds = self._kinds + [Kind(True)] * len(jax.tree.leaves(state))
-            block = to_numpy(program, kinds, compiled, has_lanes=varies is not None)
-            return block, results, program.jaxpr.invars
+            return to_numpy(
+                jax.make_jaxpr(function)(example, *state), kinds, executables, has_lanes
+            )
 
         def iterate(
-            phase: Phase, inputs: Inputs, interrupt: Array, attempt: Attempt, record: Any
+            phase: Phase, inputs: Inputs, interrupt: Array, attempt: Attempt, record: Record
         ) -> State:
             context = algorithm.context(inputs, interrupt)
             here = evaluate(context, attempt, phase)
             return advance(context, State(attempt, record), phase, here)
 
-        self.init, state, given = translated(algorithm.init)
-        self._dtypes = [aval(variable).dtype for variable in given]
-        self.state = jax.tree.structure(state)
-        places = self.state.unflatten(range(self.state.num_leaves)).attempt
-        self._attempt_size, self._steps = len(jax.tree.leaves(places)), places.counters.steps
         interrupt = jax.ShapeDtypeStruct((), np.int32)
-        self._phases = {
-            phase: translated(partial(iterate, phase), interrupt, state.attempt, record)[0]
+        phases = [
+            translated(partial(iterate, phase), interrupt, state.attempt, record)
             for phase in WORKING
             for record in [None if phase == Phase.STEP else state.record]
-        }
-        solution = partial(algorithm.solution, backend=Backend.HOST)
-        self.solution, result, _ = translated(solution, state)
-        self.result = jax.tree.structure(result)
+        ]
+        solution = translated(partial(algorithm.solution, backend=Backend.HOST), state)
+        return tabulated([translated(algorithm.init), solution, *phases])
 
     def steps(self, state: list) -> int:
         return int(state[self._steps][0])

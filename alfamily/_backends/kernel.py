@@ -19,7 +19,7 @@ from .beside import beside_the_solve
 from .clock import Clock
 from .forms import forms
 from .packing import Packed, Scalars
-from .slices import Slice, Slicer, take_slice
+from .slices import Slice, Slicer, take_slice, take_slice_and_assemble
 
 
 class Kernel:
@@ -35,9 +35,8 @@ class Kernel:
         packing, dtype = algorithm.packing(example), algorithm.functions.dtype
         self._scalars = scalars = Scalars(algorithm.solution_like(example), dtype)
 
-        def with_solution(backend: Backend, loop: Any, inputs: Inputs, *given: Any) -> tuple:
-            state, progress = take_slice(algorithm, loop, inputs, *given)
-            solution = algorithm.solution(inputs, packing.unpack(state), backend)
+        def with_solution(*given: Any) -> tuple:
+            solution, state, progress = take_slice_and_assemble(algorithm, *given)
             arrays, floats, integers = scalars.gathered(solution)
             return (arrays, floats), state, jnp.concatenate([progress, integers])
 

@@ -35,12 +35,16 @@ def lanes_for(
     device: Device | None,
     count: int,
     most: int,
+    assembles: bool = False,
 ) -> Lanes:
-    """For `count` solves at a time. XLA gets no more than `most`. An export has no device."""
+    """For `count` solves at a time. XLA gets no more than `most`. An export has no device.
+
+    With `assembles`, native code gives the solutions too.
+    """
     example, memory = jax.tree.map(without_mesh, batch.example()), sizes.memory_of(device)
     if may_be_native:
         with suppress(Unsuited):
-            return NativeLanes(algorithm, example, target, count, memory)
+            return NativeLanes(algorithm, example, target, count, memory, assembles)
     width = sizes.kernel_width(algorithm, target.platform == "cpu")
     if target.platform != "cpu" and device is not None and min(width, most) > 1:
         key = (_bytes_in_a_lane, batch.varies)

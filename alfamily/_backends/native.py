@@ -14,7 +14,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
@@ -40,7 +39,7 @@ from .._linalg.native_dense import full_ldl
 from .._linalg.native_sparse import NativeSparse
 from .._linalg.sparse import Sparse
 from .._problem.box import Box
-from .._problem.layout import PyTree
+from .._problem.layout import PyTree, shape_of
 from .._problem.problem import Problem
 from .._problem.tracing.sparsity import Sparsity
 from .._solve.context import Context
@@ -209,7 +208,3 @@ def advance_of(algorithm: Algorithm, example: Inputs, target: Target) -> NativeF
         algorithm, take_slice, partial(take_slice, algorithm), example, (Packed(0, 0), 0)
     )
     return compiled(algorithm, example, job, forms(algorithm, target))
-
-
-def shape_of(leaf: Any) -> Any:
-    return jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf))

@@ -1,16 +1,21 @@
 """A batch in native code: a CPU's vector lanes, or one launch on a GPU."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiler.native.function import NativeFunction
 from .._compiler.target import Target
 from . import sizes
 from .algorithm import Algorithm, Backend, Inputs
 from .batches import merged
-from .native import advance_of
+from .forms import forms
+from .native import advance_of, compiled, slice_job
 from .packing import Packed
+from .slices import take_slice_and_assemble
 
 # A chunk is long enough to pay for its call from Python, and no longer, as a short batch pads it.
 NUMBERS_IN_A_CHUNK, GROUPS_IN_A_CHUNK = 2**19, 256
@@ -23,12 +28,19 @@ class NativeLanes:
     backend = Backend.NATIVE
 
     def __init__(
-        self, algorithm: Algorithm, example: Inputs, target: Target, count: int, memory: int
+        self,
+        algorithm: Algorithm,
+        example: Inputs,
+        target: Target,
+        count: int,
+        memory: int,
+        assembles: bool,
     ) -> None:
         """A GPU takes all the `count` solves at once, if they fit in that `memory`."""
         numbers = sum(a.size for a in algorithm.packing(example).blank())
+        function_for = partial(_with_solution if assembles else advance_of, algorithm, example)
         if target.platform == "cpu":
-            self.function = advance_of(algorithm, example, target.times(count))
+            self.function = function_for(target.times(count))
             self.width = self.function.form.renderer.lanes
             groups = min(GROUPS_IN_A_CHUNK, NUMBERS_IN_A_CHUNK // numbers // self.width)
             self.capacity = self.width * max(1, groups)
@@ -37,16 +49,24 @@ class NativeLanes:
             numbers += sizes.numbers_in_a_lane(algorithm, algorithm.functions.largest_array)
             most = memory // (numbers * algorithm.functions.dtype.itemsize)
             self.width = self.capacity = min(sizes.rounded_up(count), sizes.power_of_two(most))
-            self.function = advance_of(algorithm, example, target.times(self.capacity))
+            self.function = function_for(target.times(self.capacity))
 
     def advance(
         self, shared: Inputs, own: Inputs, count: Array, states: Packed, given: Array
-    ) -> tuple[Packed, Array]:
+    ) -> tuple:
+        """If they assemble the solutions, those come first."""
         is_real = jnp.arange(len(own.guess.point.x)) < count
         given = jnp.where(is_real[:, None], given[None], np.int32(0))  # the others do nothing
-        states, progress = jax.vmap(lambda own, *rest: self.function(merged(shared, own), *rest))(
+        *found, progress = jax.vmap(lambda own, *rest: self.function(merged(shared, own), *rest))(
             own, states, given
         )
         taken, is_over = progress.T
         ended = jnp.sum(is_real & (is_over != 0))
-        return states, jnp.stack([jnp.max(taken), jnp.min(is_over), ended], dtype=jnp.int32)
+        return *found, jnp.stack([jnp.max(taken), jnp.min(is_over), ended], dtype=jnp.int32)
+
+
+def _with_solution(algorithm: Algorithm, example: Inputs, target: Target) -> NativeFunction:
+    function = partial(take_slice_and_assemble, algorithm, Backend.NATIVE)
+    results = algorithm.solution_like(example), Packed(0, 0), 0
+    job = slice_job(algorithm, take_slice_and_assemble, function, example, results)
+    return compiled(algorithm, example, job, forms(algorithm, target))

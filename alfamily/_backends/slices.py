@@ -15,9 +15,10 @@ from jax import Array
 
 from .._compiler.jaxpr.precision import full_precision
 from .._problem.arrays import select
+from .._problem.layout import PyTree
 from .._solve.attempt import Ending, Phase
 from .._solve.loops import Quota
-from .algorithm import Algorithm, Inputs
+from .algorithm import Algorithm, Backend, Inputs
 from .clock import SECONDS_PER_SLICE, Clock, Pace
 from .packing import Packed
 
@@ -58,6 +59,15 @@ def take_slice(
     is_over = (state.attempt.phase == Phase.DONE) | (state.attempt.counters.steps >= last_step)
     # JAX 0.12 cannot `stack` these under a `vmap` over an explicit mesh axis.
     return packing.pack(state), jnp.concatenate([taken[None], is_over[None]])
+
+
+def take_slice_and_assemble(
+    algorithm: Algorithm, backend: Backend, loop: Callable, inputs: Inputs, *given: Any
+) -> tuple[PyTree, Packed, Array]:
+    """The solution, which means nothing until the solve has ended, and then what that gives."""
+    state, progress = take_slice(algorithm, loop, inputs, *given)
+    solution = algorithm.solution(inputs, algorithm.packing(inputs).unpack(state), backend)
+    return solution, state, progress
 
 
 def phase_of(packed: Packed) -> Any:

@@ -75,6 +75,10 @@ def flatten_rows(tree: Any, count: int, dtype: Any, xp: Any = None) -> Any:
     return xp.concatenate(matrices or [np.zeros((count, 0), dtype)], axis=1)
 
 
+def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf))
+
+
 def strongly_typed(array: Any) -> Any:
     """JAX compiles anew for a weakly typed array, such as `jnp.full(2, 1.0)` gives."""
     return jnp.asarray(array, array.dtype) if getattr(array, "weak_type", False) else array

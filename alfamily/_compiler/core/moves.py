@@ -1,30 +1,28 @@
 """The operations that only rearrange entries, each as a NumPy function."""
 
-import operator
 from collections.abc import Sequence
 
 import numpy as np
 from jax.extend.core import JaxprEqn
 
 from .interface import Core, Lowering, Move, Value, result_of
+from .recipes import indexing, method, recipe
 
 
 def reshaped(core: Core, a: Value, shape: tuple[int, ...]) -> Value:
-    return (
-        a if a.shape == shape else core.move(operator.methodcaller("reshape", *shape, -1), shape, a)
-    )
+    return a if a.shape == shape else core.move(method("reshape", *shape, -1), shape, a)
 
 
 def transposed(core: Core, a: Value, order: Sequence[int]) -> Value:
     if list(order) == sorted(order):
         return a
     shape = tuple(a.shape[axis] for axis in order)
-    return core.move(operator.methodcaller("transpose", *order, -1), shape, a)
+    return core.move(method("transpose", *order, -1), shape, a)
 
 
 def sliced(core: Core, a: Value, index: tuple) -> Value:
     """`index` holds slices and integers."""
-    return core.move(operator.itemgetter(index), np.broadcast_to(0, a.shape)[index].shape, a)
+    return core.move(indexing(index), np.broadcast_to(0, a.shape)[index].shape, a)
 
 
 def along(axis: int, index: int | slice) -> tuple:
@@ -40,11 +38,12 @@ def padded(core: Core, a: Value, filler: Value, padding: Sequence[tuple[int, int
         shape.append(end + max(high, 0))
         inside.append(slice(start, end, gap + 1))
         kept.append(slice(start - low, end + high))
-    whole = core.move(_assembly(tuple(shape), [(), tuple(inside)]), tuple(shape), filler, a)
+    whole = core.move(_assembly(tuple(shape), ((), tuple(inside))), tuple(shape), filler, a)
     is_cut = any(min(low, high) < 0 for low, high, _ in padding)
     return sliced(core, whole, tuple(kept)) if is_cut else whole
 
 
+@recipe
 def _assembly(shape: tuple[int, ...], places: Sequence[tuple]) -> Move:
     """Write each operand in turn to its place in a new array."""
 
@@ -85,7 +84,7 @@ def _unstack(core: Core, equation: JaxprEqn, a: Value) -> list[Value]:
 def _slice(core: Core, equation: JaxprEqn, a: Value) -> Value:
     given = equation.params
     ends = given["start_indices"], given["limit_indices"], given["strides"] or [1] * len(a.shape)
-    return core.move(operator.itemgetter(tuple(map(slice, *ends))), result_of(equation).shape, a)
+    return core.move(indexing(tuple(map(slice, *ends))), result_of(equation).shape, a)
 
 
 def _reshape(core: Core, equation: JaxprEqn, a: Value) -> Value:
@@ -100,7 +99,12 @@ def _reverse(core: Core, equation: JaxprEqn, a: Value) -> Value:
 
 def _tile(core: Core, equation: JaxprEqn, a: Value) -> Value:
     repeats = (*equation.params["reps"], 1)
-    return core.move(lambda a: np.tile(a, repeats), result_of(equation).shape, a)
+    return core.move(_tiling(repeats), result_of(equation).shape, a)
+
+
+@recipe
+def _tiling(repeats: tuple[int, ...]) -> Move:
+    return lambda a: np.tile(a, repeats)
 
 
 def counted(core: Core, shape: tuple[int, ...], axis: int, dtype: np.dtype) -> Value:

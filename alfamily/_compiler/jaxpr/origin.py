@@ -42,7 +42,7 @@ def is_users_rule(equation: JaxprEqn) -> bool:
 
 
 def holds_users_floats(jaxpr: Any) -> bool:
-    """Whether it has arrays of them built in, as a jitted function has those that it closes over."""
+    """Whether it has arrays of them built in, as a jitted function has those that it reads."""
 
     def built_in(equation: JaxprEqn) -> list:
         if callee(equation) is not None and is_jaxs_own(equation):

@@ -10,6 +10,8 @@ from .varying import axes_of, forget, forgotten, recall
 
 Found = TypeVar("Found")
 Apply = Callable[[JaxprEqn, list], Sequence]
+Shapes = tuple[tuple[tuple[int, ...], Any], ...]
+"""The shape and the dtype of each of some arrays."""
 
 LOOP_PASSES = 20  # a guess, for a loop whose length is not known
 _CALLS = {
@@ -82,6 +84,10 @@ def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
 def aval(variable: Any) -> Any:
     """The shape and dtype of a variable or a literal."""
     return variable.aval
+
+
+def shapes_of(variables: Sequence) -> Shapes:
+    return tuple((like.shape, like.dtype) for like in map(aval, variables))
 
 
 def every_equation(jaxpr: Any) -> Iterator[JaxprEqn]:

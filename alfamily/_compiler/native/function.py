@@ -21,7 +21,7 @@ from jax.interpreters import batching, mlir
 from jax.tree_util import PyTreeDef
 
 from ..core.interface import BOOL
-from ..jaxpr.walk import aval
+from ..jaxpr.walk import Shapes, aval, shapes_of
 from . import arrays
 from .arrays import Arrays, of_cells
 from .buffers import Buffers
@@ -42,9 +42,6 @@ class Form(NamedTuple):
     """Whether long axes and scans become loops. Without, the code is faster but far longer."""
 
 
-Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
-
-
 class NativeProgram(NamedTuple):
     """A function of some arrays, as plain data."""
 
@@ -62,10 +59,7 @@ def native_program(traced: ClosedJaxpr, form: Form, drops_foreign_zeros: bool) -
     core, arguments, found = _translated(traced, form, drops_foreign_zeros)
     results = [Port(_result(core, a), a.size) for a in found if a.size]
     schedule = Schedule(core.graph, [a.node for a in results], form.renderer.longest_block)
-    given, returned = (
-        tuple((like.shape, like.dtype) for like in map(aval, variables))
-        for variables in (traced.jaxpr.invars, traced.jaxpr.outvars)
-    )
+    given, returned = shapes_of(traced.jaxpr.invars), shapes_of(traced.jaxpr.outvars)
     return NativeProgram(given, returned, form.renderer.build(schedule, arguments, results))
 
 

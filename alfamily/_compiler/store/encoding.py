@@ -38,7 +38,7 @@ def _packable(value: Any) -> object:
 
     if hasattr(value, "as_plain_data"):
         return list(value.as_plain_data())
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return list(value)
     if isinstance(value, slice):
         return extension(_Kind.SLICE, value.start, value.stop, value.step)

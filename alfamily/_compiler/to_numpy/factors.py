@@ -1,41 +1,54 @@
 """Cholesky's method and triangular solves in NumPy, on arrays with a last axis of lanes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ..core.meaning import filled, lane_count
+from ..core.recipes import Recipe, recipe
 from ..jaxpr.walk import aval
 
 LARGEST_ACROSS_LANES = 24  # rows; above this, LAPACK on each lane beats NumPy on all at once
 
-Rule = Callable[[JaxprEqn], Callable | None]
+Rule = Callable[[JaxprEqn], Recipe | None]
 """Gives a function of the equation's operands, or `None` to decline."""
 
 
 def rules(has_lanes: bool) -> dict[str, Rule]:
     """The choice of algorithm ignores how many lanes are left, so that it changes no answer."""
 
-    def by_size(across_lanes: Callable, small: Callable, large: Callable, matrix: Any) -> Any:
-        if matrix.ndim != 2:
-            return None
-        if matrix.shape[0] > LARGEST_ACROSS_LANES:
-            return large(matrix.dtype)
-        return across_lanes if has_lanes else small
+    def cholesky(equation: JaxprEqn) -> Recipe | None:
+        matrix = aval(equation.invars[0])
+        return _factoring(has_lanes, matrix.shape[0], matrix.dtype) if matrix.ndim == 2 else None
 
-    def cholesky(equation: JaxprEqn) -> Callable | None:
-        return by_size(_factor, _factor_one, _lapack_factor, aval(equation.invars[0]))
-
-    def triangular_solve(equation: JaxprEqn) -> Callable | None:
-        given = equation.params
-        solve = by_size(_substitute, _substitute_one, _lapack_substitute, aval(equation.invars[0]))
-        if solve is None or given["unit_diagonal"] or not (given["left_side"] and given["lower"]):
+    def triangular_solve(equation: JaxprEqn) -> Recipe | None:
+        matrix, given = aval(equation.invars[0]), equation.params
+        if (
+            matrix.ndim != 2
+            or given["unit_diagonal"]
+            or not (given["left_side"] and given["lower"])
+        ):
             return None
-        return lambda factor, rhs: solve(factor, rhs, given["transpose_a"])
+        return _substituting(has_lanes, matrix.shape[0], matrix.dtype, given["transpose_a"])
 
     return {"cholesky": cholesky, "triangular_solve": triangular_solve}
+
+
+@recipe
+def _factoring(has_lanes: bool, order: int, dtype: np.dtype) -> Callable:
+    if order > LARGEST_ACROSS_LANES:
+        return _lapack_factor(dtype)
+    return _factor if has_lanes else _factor_one
+
+
+@recipe
+def _substituting(has_lanes: bool, order: int, dtype: np.dtype, transposed: bool) -> Callable:
+    if order > LARGEST_ACROSS_LANES:
+        return partial(_lapack_substitute(dtype), transposed=transposed)
+    return partial(_substitute if has_lanes else _substitute_one, transposed=transposed)
 
 
 def _factor(matrix: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from ..core.meaning import filled, lane_count
-from ..jaxpr.walk import aval, loop_inputs, scan_counts
+from ..core.recipes import recipe
+from ..jaxpr.walk import Shapes
 
 
 class Meter:
@@ -33,6 +33,10 @@ class Shared:
 
 def in_lanes(arrays: Sequence, lanes: np.ndarray) -> list:
     return [a if a.shape[-1] == 1 else a.take(lanes, axis=-1) for a in arrays]
+
+
+def blank(shapes: Shapes, lanes: int) -> list[np.ndarray]:
+    return [np.empty((*shape, lanes), dtype) for shape, dtype in shapes]
 
 
 def repeat(
@@ -66,31 +70,34 @@ def repeat(
         carried = body(fixed, carried)
 
 
-def while_loop(equation: JaxprEqn, test: Block, body: Block) -> Callable:
-    def run(meter: Meter, *inputs: Any) -> list:
-        of_test, of_body, carried = loop_inputs(equation, inputs)
-        split = len(of_test)
+@recipe
+def while_loop(split: int, fixed_count: int, test: Block, body: Block) -> Callable:
+    """The fixed inputs come first: the test's up to `split`, and then the body's."""
 
+    def run(meter: Meter, *inputs: Any) -> list:
         def goes_on(fixed: list, carried: list) -> np.ndarray:
             return test(meter, fixed[:split] + carried)[0] & (not meter.must_stop())
 
         def advance(fixed: list, carried: list) -> list:
             return body(meter, fixed[split:] + carried)
 
-        return repeat(goes_on, advance, of_test + of_body, carried)
+        return repeat(goes_on, advance, list(inputs[:fixed_count]), list(inputs[fixed_count:]))
 
     return run
 
 
-def scan(equation: JaxprEqn, body: Block) -> Callable:
-    fixed_count, carried_count = scan_counts(equation)
-    order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
-    stacked = [aval(v) for v in equation.outvars[carried_count:]]
+@recipe
+def scan(
+    counts: tuple[int, int], length: int, reverse: bool, shapes: Shapes, body: Block
+) -> Callable:
+    """`counts` are those of the fixed inputs and of the carried ones. `shapes` are the results'."""
+    fixed_count, carried_count = counts
+    order, stacked = range(length)[:: -1 if reverse else 1], shapes[carried_count:]
 
     def run(meter: Meter, *inputs: Any) -> list:
         fixed, rest = inputs[:fixed_count], inputs[fixed_count:]
         carried, scanned = list(rest[:carried_count]), rest[carried_count:]
-        wholes = [np.empty((*a.shape, lane_count(inputs)), a.dtype) for a in stacked]
+        wholes = blank(stacked, lane_count(inputs))
         for index in order:
             results = body(meter, [*fixed, *carried, *(a[index] for a in scanned)])
             carried = results[:carried_count]
@@ -101,13 +108,13 @@ def scan(equation: JaxprEqn, body: Block) -> Callable:
     return run
 
 
-def cond(equation: JaxprEqn, branches: Sequence[Block]) -> Callable:
+@recipe
+def cond(results: Shapes, *branches: Block) -> Callable:
     """Each lane takes only its own branch."""
-    results = [aval(v) for v in equation.outvars]
 
     def run(meter: Meter, index: np.ndarray, *inputs: Any) -> list:
         index = filled(index, (), lane_count([index, *inputs]))
-        wholes = [np.empty((*a.shape, index.size), a.dtype) for a in results]
+        wholes = blank(results, index.size)
         for number, branch in enumerate(branches):
             if (lanes := np.flatnonzero(index == number)).size:
                 for whole, part in zip(wholes, branch(meter, in_lanes(inputs, lanes)), strict=True):
@@ -117,19 +124,19 @@ def cond(equation: JaxprEqn, branches: Sequence[Block]) -> Callable:
     return run
 
 
-def callback(equation: JaxprEqn) -> Callable:
+@recipe
+def callback(function: Callable, writes_in_place: bool, results: Shapes) -> Callable:
     """The Python function is simply called, for one lane after another."""
-    function, results = equation.params["callback"], [aval(v) for v in equation.outvars]
 
     def copy_results(_context: None, outputs: list, *given: np.ndarray) -> None:
         for output, part in zip(outputs, function(*given), strict=True):
             output[...] = part
 
-    fill = function if equation.primitive.name == "buffer_callback" else copy_results
+    fill = function if writes_in_place else copy_results
 
     def run(meter: Meter, *inputs: np.ndarray) -> list:
         count = lane_count(inputs)
-        wholes = [np.empty((*a.shape, count), a.dtype) for a in results]
+        wholes = blank(results, count)
         for lane in range(count):
             with np.errstate(**meter.callers_error_handling):
                 given = (a[..., lane % a.shape[-1]] for a in inputs)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 
-def pick(which: Any, yes: Any, no: Any) -> Any:
+def _pick(which: Any, yes: Any, no: Any) -> Any:
     return yes if which else no
 
 
@@ -28,7 +28,7 @@ _ANY_TYPE: dict[str, Callable] = {
     "neg": operator.neg,
     "not": operator.invert,
     "or": operator.or_,
-    "select": pick,
+    "select": _pick,
     "sqrt": np.sqrt,
     "sub": operator.sub,
 }

@@ -1,7 +1,6 @@
 """The core's operations, as a list of NumPy calls on arrays with a last axis of lanes."""
 
 import math
-import operator
 from abc import ABC
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +11,17 @@ import numpy as np
 
 from ..core import meaning
 from ..core.interface import Core, Move, Unsuited, is_plain, result_dtype
+from ..core.recipes import Recipe, indexing, recipe
 from ..core.reductions import shape_of_product
 from ..jaxpr.walk import aval
 from .loops import Block, Meter, Shared
-from .scalars import on_scalars, pick
+from .scalars import on_scalars
 
 LARGE = 2**19  # entries; a larger array of floats is not kept or filled in if it need not be
+
+
+_entrywise, _on_scalars = recipe(meaning.entrywise), recipe(on_scalars)
+_reduce, _product, _put = recipe(meaning.reduce), recipe(meaning.product), recipe(meaning.put)
 
 
 class Kind(NamedTuple):
@@ -84,17 +88,17 @@ class Steps(Core, ABC):
 
     def entrywise(self, operation: str, *operands: Value, dtype: np.dtype | None = None) -> Value:
         dtype = result_dtype(operation, operands, dtype)
-        if (function := meaning.entrywise(operation, operands[-1].dtype, dtype)) is None:
+        if (function := _entrywise(operation, operands[-1].dtype, dtype)).function is None:
             raise Unsuited(f"NumPy has no {operation}")
         shape, stored = _common([a.shape for a in operands]), _common([a.stored for a in operands])
         is_one = list(map(self._has_one_entry, operands))
-        if all(is_one) and (quicker := on_scalars(operation, dtype)) is not None:
+        if all(is_one) and (quicker := _on_scalars(operation, dtype)).function is not None:
             given = list(map(self._scalar, operands))
             return self.call(quicker, given, shape, dtype, stored, is_scalar=True)
         pairs = zip(operands, is_one, strict=True)
         given = [self._scalar(a) if one and not all(is_one) else self.array(a) for a, one in pairs]
         if operation == "select" and given[0].is_scalar and given[1].stored == given[2].stored:
-            function = pick
+            function = _on_scalars(operation, dtype)
         return self.call(function, given, shape, dtype, stored)
 
     def broadcast(self, a: Value, shape: tuple[int, ...], axes: Sequence[int]) -> Value:
@@ -105,28 +109,28 @@ class Steps(Core, ABC):
             held = self._scalar(a) if self._has_one_entry(a) else self.array(a)
             return replace(held, shape=shape, stored=stored)
         index = tuple(slice(None) if axis in sizes else None for axis in range(len(shape)))
-        return self.call(operator.itemgetter(index), [self.array(a)], shape, a.dtype, stored)
+        return self.call(indexing(index), [self.array(a)], shape, a.dtype, stored)
 
     def move(self, function: Move, shape: tuple[int, ...], *operands: Value) -> Value:
         return self.call(function, list(map(self.whole, operands)), shape, operands[0].dtype)
 
     def reduce(self, operation: str, a: Value, axes: tuple[int, ...]) -> Value:
         shape = tuple(size for axis, size in enumerate(a.shape) if axis not in axes)
-        return self.call(meaning.reduce(operation, axes), [self.whole(a)], shape, a.dtype)
+        return self.call(_reduce(operation, axes), [self.whole(a)], shape, a.dtype)
 
     def product(self, a: Value, b: Value, dimensions: tuple) -> Value:
         given, factors = (a.shape, b.shape, dimensions), [self.whole(a), self.whole(b)]
-        return self.call(meaning.product(*given), factors, shape_of_product(*given), a.dtype)
+        return self.call(_product(*given), factors, shape_of_product(*given), a.dtype)
 
     def take(self, matrix: Value, rows: np.ndarray, columns: Value) -> Value:
         given = [self.whole(matrix), self._places(matrix, rows, columns)]
-        return self.call(meaning.take, given, rows.shape, matrix.dtype)
+        return self.call(_take(), given, rows.shape, matrix.dtype)
 
     def put(
         self, operation: str, matrix: Value, rows: np.ndarray, columns: Value, updates: Value
     ) -> Value:
         given = [self.whole(matrix), self._places(matrix, rows, columns), self.whole(updates)]
-        return self.call(meaning.put(operation), given, matrix.shape, matrix.dtype)
+        return self.call(_put(operation), given, matrix.shape, matrix.dtype)
 
     def call(
         self,
@@ -153,28 +157,26 @@ class Steps(Core, ABC):
     def array(self, a: Value) -> Value:
         """The value with a lane axis."""
         if a.is_scalar:
-            return self._derived(a, operator.itemgetter((None,) * (len(a.shape) + 1)), a.stored)
+            return self._derived(a, indexing((None,) * (len(a.shape) + 1)), a.stored)
         if not a.kind.is_shared:
             return a
-        return self._derived(
-            a, lambda held, dtype=a.dtype: np.asarray(held.value, dtype)[..., None], a.stored
-        )
+        return self._derived(a, _unshare(a.dtype), a.stored)
 
     def whole(self, a: Value) -> Value:
         """The value with a lane axis, and its other axes at their full sizes."""
         if (a := self.array(a)).stored == a.shape:
             return a
-        fill = _viewed if math.prod(a.shape) > LARGE else meaning.filled
-        return self._derived(a, partial(fill, shape=a.shape), a.shape)
+        return self._derived(a, _fill(a.shape), a.shape)
 
-    def block(self, inputs: Sequence[Value], outputs: Sequence[Value]) -> Block:
+    def block(self, inputs: Sequence[Value], outputs: Sequence[Value]) -> Recipe:
         """The steps that matter, as one Python function. The first input is its meter."""
         numbers: dict[object, int] = {}
-        known: dict[str, Any] = {}
+        constants: dict[str, Any] = {}
+        functions: list[Callable] = []
 
         def names(values: Sequence[Value]) -> str:
             found = [f"v{numbers.setdefault(a.variable, len(numbers))}" for a in values]
-            known.update(
+            constants.update(
                 (n, a.constant)
                 for n, a in zip(found, values, strict=True)
                 if a.constant is not None
@@ -189,19 +191,12 @@ class Steps(Core, ABC):
                 }
                 live.update(last)
                 frees = f"; del {names(list(last.values()))}" if last and size > 1 else ""
-                known[f"f{len(lines)}"], entries = function, entries + size
+                functions.append(function)
+                entries += size
                 operations += not result.is_scalar  # those on scalars are too cheap to count
                 lines.append(f"{names([result])[:-1]} = f{len(lines)}({names(operands)}){frees}")
         lines = [f"def block({names(inputs)}):", *lines[::-1], f"return [{names(outputs)}]"]
-        exec("\n ".join(lines), known)
-        block = known["block"]
-
-        def run(meter: Meter, inputs: Sequence) -> list:
-            meter.operations += operations
-            meter.entries += entries * meaning.lane_count(inputs)
-            return block(meter, *inputs)
-
-        return run
+        return _block("\n ".join(lines), tuple(constants.items()), operations, entries, *functions)
 
     def _places(self, matrix: Value, rows: np.ndarray, columns: Value) -> Value:
         """In the flattened matrix."""
@@ -218,9 +213,7 @@ class Steps(Core, ABC):
     def _scalar(self, a: Value) -> Value:
         if a.is_scalar:
             return a
-        return self._derived(
-            a, operator.itemgetter((0,) * (len(a.shape) + 1)), a.stored, is_scalar=True
-        )
+        return self._derived(a, indexing((0,) * (len(a.shape) + 1)), a.stored, is_scalar=True)
 
     def _derived(
         self, a: Value, function: Callable, stored: tuple, is_scalar: bool = False
@@ -235,5 +228,32 @@ def _common(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
     return np.broadcast_shapes(*distinct) if len(distinct) > 1 else max(shapes)
 
 
-def _viewed(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return np.broadcast_to(array, (*shape, array.shape[-1]))
+@recipe
+def _block(source: str, constants: tuple, operations: int, entries: int, *steps: Callable) -> Block:
+    names = dict(constants) | {f"f{number}": function for number, function in enumerate(steps)}
+    exec(source, names)
+    block = names["block"]
+
+    def run(meter: Meter, inputs: Sequence) -> list:
+        meter.operations += operations
+        meter.entries += entries * meaning.lane_count(inputs)
+        return block(meter, *inputs)
+
+    return run
+
+
+@recipe
+def _take() -> Callable:
+    return meaning.take
+
+
+@recipe
+def _unshare(dtype: np.dtype) -> Callable:
+    return lambda held: np.asarray(held.value, dtype)[..., None]
+
+
+@recipe
+def _fill(shape: tuple[int, ...]) -> Callable:
+    if math.prod(shape) > LARGE:
+        return lambda array: np.broadcast_to(array, (*shape, array.shape[-1]))
+    return partial(meaning.filled, shape=shape)

@@ -4,7 +4,6 @@ Calls are inlined, and what is repeated is done once. A call that is marked `FOR
 translated: `compiled` supplies it, and anything else that has no rule.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -14,19 +13,19 @@ from jax.extend.core import JaxprEqn
 
 from ..core.interface import Unsuited, is_plain
 from ..core.lowering import lower
+from ..core.recipes import Recipe, indexing
 from ..jaxpr.forms import is_known
 from ..jaxpr.marks import FOREIGN, has_mark
 from ..jaxpr.signature import hashable
-from ..jaxpr.walk import aval, callee, loop_inputs, scan_counts
+from ..jaxpr.walk import aval, callee, loop_inputs, scan_counts, shapes_of
 from . import factors, loops, ordering
-from .loops import Block
 from .steps import Kind, Steps, Value, new
 
-Compiled = Callable[[JaxprEqn, tuple[bool, ...]], Callable]
+Compiled = Callable[[JaxprEqn, tuple[bool, ...]], Recipe]
 """Takes an equation, and which of its operands vary by lane. Gives the function that runs it."""
 
 
-def to_numpy(program: Any, kinds: Sequence[Kind], compiled: Compiled, has_lanes: bool) -> Block:
+def to_numpy(program: Any, kinds: Sequence[Kind], compiled: Compiled, has_lanes: bool) -> Recipe:
     """A closed jaxpr as a function of a meter and its inputs. Results have their full shapes."""
     translation, given = (
         _Translation(compiled, has_lanes),
@@ -76,7 +75,7 @@ class _Translation(Steps):
         function = self._compiled(equation, tuple(a.kind.varies for a in inputs))
         return self._several(equation, function, [self.meter, *inputs])
 
-    def _control(self, equation: JaxprEqn, inputs: list[Value]) -> tuple[Callable, list[Value]]:
+    def _control(self, equation: JaxprEqn, inputs: list[Value]) -> tuple[Recipe, list[Value]]:
         """The function for an equation that holds other programs, and its inputs."""
         name, given = equation.primitive.name, equation.params
         own, passed_on = Kind(any(a.kind.varies for a in inputs)), _passed_on(equation)
@@ -86,26 +85,27 @@ class _Translation(Steps):
         ]
         kinds = [a.kind if place in passed_on else own for place, a in enumerate(inputs)]
 
-        def block(program: Any, kinds: Sequence[Kind]) -> Block:
+        def block(program: Any, kinds: Sequence[Kind]) -> Recipe:
             return to_numpy(program, kinds, self._compiled, self.has_lanes)
 
         if name == "while":
             of_test, of_body, carried = loop_inputs(equation, kinds)
             test = block(given["cond_jaxpr"], of_test + carried)
             body = block(given["body_jaxpr"], of_body + carried)
-            return loops.while_loop(equation, test, body), inputs
+            return loops.while_loop(len(of_test), len(of_test + of_body), test, body), inputs
+        results = shapes_of(equation.outvars)
         if name == "scan":
-            return loops.scan(equation, block(given["jaxpr"], kinds)), inputs
+            passes, body = (given["length"], given["reverse"]), block(given["jaxpr"], kinds)
+            return loops.scan(scan_counts(equation), *passes, results, body), inputs
         if name == "cond":
-            return loops.cond(
-                equation, [block(each, kinds[1:]) for each in given["branches"]]
-            ), inputs
-        return loops.callback(equation), inputs
+            branches = [block(each, kinds[1:]) for each in given["branches"]]
+            return loops.cond(results, *branches), inputs
+        return loops.callback(given["callback"], name == "buffer_callback", results), inputs
 
-    def _several(self, equation: JaxprEqn, function: Callable, inputs: list[Value]) -> list[Value]:
+    def _several(self, equation: JaxprEqn, function: Recipe, inputs: list[Value]) -> list[Value]:
         results = self.call(function, inputs, (), None, has_effect=bool(equation.effects))
         return [
-            self.call(operator.itemgetter(place), [results], like.shape, like.dtype)
+            self.call(indexing(place), [results], like.shape, like.dtype)
             for place, like in enumerate(map(aval, equation.outvars))
         ]
 

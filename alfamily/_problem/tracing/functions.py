@@ -21,6 +21,7 @@ from ..._compiler.jaxpr.widening import widened
 from ..._compiler.native.translation import without_rule
 from ..._compiler.store.encoding import NotStorable
 from ..._compiler.store.fingerprint import fingerprint
+from ..._compiler.to_numpy.executables import Jitted
 from ..layout import Layout, flatten
 from ..least_squares import LeastSquares, Misfit
 from ..semi_infinite import SemiInfinite, in_box
@@ -105,7 +106,7 @@ class TracedFunctions:
         self.data_axes = axes_of((arrays, constants))
         self._programs = (self._finite, *self._profiles)
         self._evaluations: dict[Hashable, Callable] = {}
-        self.executables: dict[Hashable, Callable] = {}
+        self.executables: dict[Hashable, Jitted] = {}
         """What XLA has compiled of these functions for the host."""
         self.algebras: Cache[Any] = Cache(capacity=8)
         """The linear algebra that has been chosen for them."""
