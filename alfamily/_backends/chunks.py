@@ -42,6 +42,8 @@ def solve(
     functions = algorithm.functions
     assembles = is_cpu and functions.loss is None and not functions.parts.aux.results
     lanes = lanes_for(algorithm, batch, may_be_native, target, device, count, most, assembles)
+    if lanes.backend == Backend.NATIVE:  # it shares a chunk among the cores itself
+        workers = 1
     key = (_Kernel, device, batch.varies, lanes.backend, lanes.width, lanes.capacity)
     kernel = algorithm.kept(key, partial(_Kernel, algorithm, batch, lanes, is_cpu), KERNEL_WEIGHT)
     batch = batch._replace(shared=jax.device_put(batch.shared))
@@ -69,7 +71,9 @@ class _Kernel:
             found = assembled or [solutions(algorithm, shared, own, states, lanes.backend)]
             return *found, states, progress
 
-        flags = options.for_lanes() if lanes.backend == Backend.XLA else None
+        flags = (
+            options.for_lanes() if lanes.backend == Backend.XLA else options.around_native_code()
+        )
         self._slicer = Slicer(jax.jit(with_solutions, compiler_options=flags))
         blank = partial(algorithm.packing(batch.example()).blank, lanes.capacity)
         # An accelerator's would hold much memory, and takes no time to make again.

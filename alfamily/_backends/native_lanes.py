@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiler import devices
 from .._compiler.native.function import NativeFunction
 from .._compiler.target import Target
 from . import sizes
@@ -18,7 +19,8 @@ from .packing import Packed
 from .slices import take_slice_and_assemble
 
 # A chunk is long enough to pay for its call from Python, and no longer, as a short batch pads it.
-NUMBERS_IN_A_CHUNK, GROUPS_IN_A_CHUNK = 2**19, 256
+NUMBERS_FOR_A_CORE, GROUPS_IN_A_CHUNK = 2**19, 256
+LEAST_GROUPS_FOR_A_CORE = 4  # the cores wait for each other at the end of a chunk
 COPIES_OF_A_STATE = 4  # on a GPU: it goes in and out, and each is transposed
 
 
@@ -42,8 +44,9 @@ class NativeLanes:
         if target.platform == "cpu":
             self.function = function_for(target.times(count))
             self.width = self.function.form.renderer.lanes
-            groups = min(GROUPS_IN_A_CHUNK, NUMBERS_IN_A_CHUNK // numbers // self.width)
-            self.capacity = self.width * max(1, groups)
+            cores, groups = devices.core_count(), NUMBERS_FOR_A_CORE // numbers // self.width
+            groups = cores * max(groups, min(cores, LEAST_GROUPS_FOR_A_CORE))
+            self.capacity = self.width * min(groups, GROUPS_IN_A_CHUNK)
         else:  # putting a solution together may take as much as an iteration
             numbers *= COPIES_OF_A_STATE
             numbers += sizes.numbers_in_a_lane(algorithm, algorithm.functions.largest_array)

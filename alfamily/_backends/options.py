@@ -22,6 +22,10 @@ def for_lanes() -> dict[str, Any] | None:
     return xla_options.options(QUICK + LANES)
 
 
+def around_native_code() -> dict[str, Any] | None:
+    return xla_options.options(QUICK)
+
+
 def _is_light(algorithm: Algorithm) -> bool:
     functions, algebra = algorithm.functions, algorithm.options.algebra
     n = functions.size

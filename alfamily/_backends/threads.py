@@ -1,4 +1,4 @@
-"""Share the chunks of a batch among the CPU's cores."""
+"""Share the chunks of a batch in XLA among the CPU's cores."""
 
 import threading
 import time

@@ -1,8 +1,7 @@
 """The function that XLA calls, by its foreign function interface (`xla/ffi/api/c_api.h`).
 
 Every array has a leading axis: a row for each call, or one row that they share. The handler
-takes the rows through `@run`, a group of lanes at a time, on the threads of `pool.py`. Its last
-result has a row of memory for each thread to work in.
+takes the rows through `@run`, a group of lanes at a time, on the threads of `pool.py`.
 """
 
 from collections.abc import Sequence
@@ -89,8 +88,9 @@ end:
 
 _HANDLER = """
 @data = global ptr null
+@pace = internal global i64 1000000000 ; slow, until it is known
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
-declare void @alfamily_share(ptr, ptr, i64, i64)
+declare ptr @alfamily_share(ptr, ptr, i64, i64, ptr)
 define ptr @handler(ptr %frame) nounwind {{
 entry:
   %extension.p = getelementptr %Frame, ptr %frame, i32 0, i32 1
@@ -115,21 +115,18 @@ version:
 call:
   %results = getelementptr %Frame, ptr %frame, i32 0, i32 6
   %rows = call i64 @rows(ptr %results, i64 0)
-  %workers = call i64 @rows(ptr %results, i64 {memory})
   %beyond = add i64 %rows, {width}
   %padded = sub i64 %beyond, 1
   %groups = udiv i64 %padded, {width}
-  call void @alfamily_share(ptr %frame, ptr @group, i64 %groups, i64 %workers)
-  ret ptr null
+  %error = call ptr @alfamily_share(ptr %frame, ptr @group, i64 %groups, i64 {bytes}, ptr @pace)
+  ret ptr %error
 }}
-define internal void @group(ptr %frame, i64 %worker, i64 %group, i1 %is_fresh) nounwind {{
+define internal void @group(ptr %frame, ptr %memory, i64 %group, i1 %is_fresh) nounwind {{
 entry:
   %arguments = getelementptr %Frame, ptr %frame, i32 0, i32 5
   %results = getelementptr %Frame, ptr %frame, i32 0, i32 6
   %data = load ptr, ptr @data
   %first = mul i64 %group, {width}
-  %all = call ptr @entries(ptr %results, i64 {memory})
-  %memory = getelementptr [{bytes} x i8], ptr %all, i64 %worker
   %address = ptrtoint ptr %memory to i64
   %negated = sub i64 0, %address
   %gap = and i64 %negated, {below_alignment}
@@ -143,11 +140,6 @@ run:
   ret void
 }}
 """
-
-
-def memory_bytes(module: Module) -> int:
-    """What one thread works in, with room to align it."""
-    return module.slots.size + ALIGNMENT
 
 
 def handler(module: Module, arguments: Sequence[Port], results: Sequence[Port]) -> str:
@@ -175,8 +167,7 @@ def handler(module: Module, arguments: Sequence[Port], results: Sequence[Port]) 
     main = _HANDLER.format(
         major=MAJOR,
         minor=MINOR,
-        memory=len(results),
-        bytes=memory_bytes(module),
+        bytes=module.slots.size + ALIGNMENT,
         below_alignment=ALIGNMENT - 1,
         body="\n".join(body),
         width=width,

@@ -4,11 +4,13 @@ import ctypes
 import hashlib
 import threading
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
+from jax import Array, ShapeDtypeStruct
 
 from ...core.interface import Unsuited
 from . import llvm, pool
@@ -20,8 +22,6 @@ class Binary(NamedTuple):
     code: bytes
     data: bytes
     from_libm: tuple[str, ...]
-    memory: int
-    """The bytes that one thread works in."""
 
 
 class Handler:
@@ -37,6 +37,9 @@ class Handler:
             jax.ffi.register_ffi_target(name, capsule, platform="cpu")
         except jax.errors.JaxRuntimeError as error:
             raise Unsuited("XLA no longer takes this version of its interface") from error
+
+    def __call__(self, arrays: Sequence[Array], results: Sequence[ShapeDtypeStruct]) -> list[Array]:
+        return list(jax.ffi.ffi_call(self.name, results)(*arrays))
 
     def keep_for_good(self) -> None:
         _permanent.add(self)

@@ -6,19 +6,17 @@ A vector register holds a chunk of a buffer or, under `vmap`, one number from ea
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import ShapeDtypeStruct
 
-from ... import devices
 from ...memory import release_memory
 from ..module import Module
 from ..renderer import Port
 from ..schedule import Schedule
 from . import llvm
-from .handler import handler, memory_bytes
+from .handler import handler
 from .listing import CpuListing
-from .machine import Binary, handler_of
+from .machine import Binary, Handler, handler_of
 from .vectors import Vectors
 
 LONGEST_CHUNK = 8  # a factorisation is in float64, of which no register holds more
@@ -56,23 +54,7 @@ class Cpu:
         module.define("run", CpuListing(module).parts(schedule.parts), effort="optnone")
         code = llvm.object_code(handler(module, arguments, results) + module.text())
         release_memory()
-        from_libm = tuple(sorted(module.from_libm))
-        return Binary(code, bytes(module.data), from_libm, memory_bytes(module))
+        return Binary(code, bytes(module.data), tuple(sorted(module.from_libm)))
 
-    def load(self, binary: tuple, *_: Sequence[ShapeDtypeStruct]) -> "_Call":
-        return _Call(Binary(*binary), self.lanes)
-
-
-class _Call:
-    """The machine code is freed with this object, which must outlive its calls."""
-
-    def __init__(self, binary: Binary, lanes: int) -> None:
-        self._handler, self._memory, self._lanes = handler_of(binary), binary.memory, lanes
-
-    def __call__(self, arrays: Sequence[Array], results: Sequence[ShapeDtypeStruct]) -> list[Array]:
-        threads = min(devices.core_count(), -(-results[0].shape[0] // self._lanes))
-        memory = ShapeDtypeStruct((threads, self._memory), np.uint8)
-        return list(jax.ffi.ffi_call(self._handler.name, [*results, memory])(*arrays))[:-1]
-
-    def keep_for_good(self) -> None:
-        self._handler.keep_for_good()
+    def load(self, binary: tuple, *_: Sequence[ShapeDtypeStruct]) -> Handler:
+        return handler_of(Binary(*binary))
