@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 RUN := OMP_NUM_THREADS=1 $(BIN)/python -m
 PYTEST := $(RUN) pytest --numprocesses auto --maxprocesses 8 --dist worksteal --quiet
 
-.PHONY: help demo test test-slow test-gpu lint docs notebooks check-package bench-whole bench-cutest \
+.PHONY: help demo test test-slow arm test-gpu lint docs notebooks check-package bench-whole bench-cutest \
 	bench-methods bench-repeated bench-control bench-race bench-records bench-fits bench-sets \
 	bench-large bench-learning bench-papers bench-gpu bench-kernels
 
@@ -30,6 +30,9 @@ test: $(VENV)/.group-test ## run the tests, apart from the slow ones
 
 test-slow: $(VENV)/.group-test ## run the slow ones: more precisions, methods, back ends and devices
 	$(PYTEST) -m slow
+
+arm: $(VENV)/.package ## install a Python for ARM, which a slow test runs under QEMU
+	PATH="$(abspath $(BIN)):$$PATH" .ci/make-arm
 
 test-gpu: $(VENV)/.group-test ## run the kernels on an NVIDIA GPU, for which .venv needs jax[cuda]
 	$(RUN) pytest --quiet -m gpu

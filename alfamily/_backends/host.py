@@ -97,7 +97,9 @@ class _Host:
         self._dtypes = [a.dtype for a in given]
         key = (algorithm, _Host, given, structure, varies, devices.default_platform())
         translate = partial(self._translated, algorithm, example, state, varies is not None)
-        self.init, self.solution, *phases = made_from(*stored(key, translate))
+        calls_python = algorithm.has_effects or algorithm.options.algebra.keeps_a_factor
+        table = translate() if calls_python else stored(key, translate)
+        self.init, self.solution, *phases = made_from(*table)
         self._phases = dict(zip(WORKING, phases, strict=True))
 
     def _translated(

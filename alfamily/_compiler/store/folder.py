@@ -36,6 +36,8 @@ def read(folder: Path, name: str) -> bytes | None:
 
 
 def write(folder: Path, name: str, content: bytes) -> None:
+    if len(content) > MOST_BYTES / 4:  # it would push too many others out
+        return
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor, draft = tempfile.mkstemp(SUFFIX, dir=folder)

@@ -8,6 +8,7 @@ import functools
 import sys
 import threading
 from collections.abc import Iterable
+from contextlib import suppress
 from types import ModuleType
 
 from ...core.interface import Unsuited
@@ -33,8 +34,9 @@ def _binding() -> ModuleType:
 @functools.cache
 def processor() -> tuple[str, str, str]:
     """Its triple, its name and its features."""
-    llvm = _binding()
-    features = llvm.get_host_cpu_features().flatten()
+    llvm, features = _binding(), ""
+    with suppress(RuntimeError):  # on some systems the name alone tells them
+        features = llvm.get_host_cpu_features().flatten()
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
