@@ -1,14 +1,17 @@
 """Whole programs beside SciPy's SLSQP: `python -m benchmarks.whole [programs] [--compile all]`.
 
 Each side has a new process and one core. Its time is the CPU time of that process up to the last
-answer, imports and compilation included. SLSQP gets exact, jit-compiled derivatives.
+answer, imports and compilation included. SLSQP gets exact, jit-compiled derivatives. Ours runs
+with no cache on disk, and again with one that an earlier run has filled.
 """
 
 import argparse
 import json
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from statistics import geometric_mean
@@ -100,9 +103,11 @@ def work(name: str, side: str) -> dict:
     return row | {"values": [objective_if_solved(*answer) for answer in answers]}
 
 
-def in_new_process(name: str, side: str) -> dict:
+def in_new_process(name: str, side: str, cache: str = "") -> dict:
     command = [sys.executable, "-m", "benchmarks.whole", name, f"--worker={side}"]
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True).stdout
+    output = subprocess.check_output(
+        command, env=os.environ | {"ALFAMILY_CACHE_DIR": cache}, text=True
+    )
     return json.loads(output.splitlines()[-1])
 
 
@@ -126,17 +131,22 @@ def main() -> None:
 
     from .programs import PROGRAMS
 
-    ratios = []
+    ratios, with_a_cache = [], []
     for name in given.programs or PROGRAMS:
         own, peer = in_new_process(name, given.compile), in_new_process(name, "scipy")
         ratios.append(own["seconds"] / peer["seconds"])
+        with tempfile.TemporaryDirectory() as cache:
+            _, again = (in_new_process(name, given.compile, cache) for _ in range(2))
+        with_a_cache.append(again["seconds"] / peer["seconds"])
         print(
-            f"{name:12} {'right' if is_right(own, peer) else 'WRONG'}  "
+            f"{name:12} {'right' if is_right(own, peer) and is_right(again, peer) else 'WRONG'}  "
             f"{own['seconds']:5.1f} s / {peer['seconds']:5.1f} s = {ratios[-1]:4.2f}  "
+            f"with the cache {again['seconds']:5.1f} s = {with_a_cache[-1]:4.2f}  "
             f"{own['mib']} MiB / {peer['mib']} MiB",
             flush=True,
         )
     print(f"Over SciPy's time: {geometric_mean(ratios):.2f}, and at worst {max(ratios):.2f}")
+    print(f"With the cache: {geometric_mean(with_a_cache):.2f}")
 
 
 if __name__ == "__main__":

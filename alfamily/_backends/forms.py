@@ -56,7 +56,8 @@ def written_operations(algorithm: Algorithm, is_batch: bool) -> int | None:
     count += n * min(n, DENSE_IF_COMPILED) ** 2
     has_long_arrays = functions.work > LONG_ARRAY * functions.operation_count
     most = AS_SOON_AS_LOOPS if has_long_arrays else MOST_OPERATIONS[is_batch]
-    return count if algorithm.options.algebra.name == "dense" and count <= most else None
+    is_small = count <= most and not algorithm.options.history_length
+    return count if algorithm.options.algebra.name == "dense" and is_small else None
 
 
 def fits_a_thread(algorithm: Algorithm) -> bool:

@@ -17,7 +17,7 @@ from .._compiler.core.recipes import Recipe, made_from, tabulated
 from .._compiler.memory import release_memory
 from .._compiler.store.programs import stored
 from .._compiler.to_numpy.executables import Executables
-from .._compiler.to_numpy.loops import Meter, Shared, repeat
+from .._compiler.to_numpy.loops import Block, Meter, Shared, repeat
 from .._compiler.to_numpy.steps import LARGE, Kind
 from .._compiler.to_numpy.translation import to_numpy
 from .._problem.layout import PyTree, shape_of
@@ -100,7 +100,7 @@ class _Host:
         calls_python = algorithm.has_effects or algorithm.options.algebra.keeps_a_factor
         table = translate() if calls_python else stored(key, translate)
         self.init, self.solution, *phases = made_from(*table)
-        self._phases = dict(zip(WORKING, phases, strict=True))
+        self._phases: dict[Phase, Block] = dict(zip(WORKING, phases, strict=True))
 
     def _translated(
         self, algorithm: Algorithm, example: Inputs, state: State, has_lanes: bool

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
 from .._compiler.core.interface import Unsuited
+from .._compiler.jaxpr.walk import Structure
 from .._compiler.native.cuda.renderer import Broken, Team
 from .._compiler.native.cuda.self_test import require_working
 from .._compiler.native.function import (
@@ -73,8 +73,8 @@ def _obstacle(algorithm: Algorithm) -> str | None:
         return f"LAPACK is the faster on dense matrices of over {ALWAYS_DENSE} variables"
     if options.algebra.keeps_a_factor and not isinstance(options.algebra, Sparse):
         return "the preconditioner is factorised on the host"
-    if options.history_length or options.watcher is not None or functions.grids:
-        return "native code does not take history, verbose or semi_infinite"
+    if options.watcher is not None or functions.grids:
+        return "native code does not take verbose or semi_infinite"
     if (name := functions.without_native_rule) is not None:
         return f"the functions use {name}, which has no native rule"
     return None
@@ -103,7 +103,7 @@ class Job(NamedTuple):
     """It tells this function from the algorithm's others, in any process."""
     function: Callable
     given: tuple
-    results: PyTreeDef
+    results: Structure
 
 
 def slice_job(

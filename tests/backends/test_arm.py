@@ -51,8 +51,10 @@ def test_solves_on_arm(tmp_path):
         "ALFAMILY_CACHE_DIR": str(tmp_path),
         "XLA_FLAGS": "",
     }
+    stored = []
     for _ in ("made", "loaded from the cache"):
         subprocess.run(
             [*command, textwrap.dedent(SOLVES)], env=os.environ | settings, check=True, timeout=1200
         )
-        assert len(list(tmp_path.iterdir())) == 4
+        stored.append({path: path.stat().st_ino for path in tmp_path.iterdir()})
+    assert stored[0] and stored[1] == stored[0]

@@ -56,6 +56,17 @@ def test_the_back_end_is_reported_and_saved(compile, backend, tmp_path):
         assert_allclose(each.x, 2, atol=1e-6)
 
 
+def test_a_history_stays_in_native_code(dtype):
+    options = HS71 | {"history": True, "max_steps": 40}
+    expected = al.minimize(hs71, HS71_START, compile="functions", **options)
+    starts = jnp.stack([HS71_START, HS71_START + 0.1])
+    in_a_batch = jax.vmap(lambda start: al.minimize(hs71, start, **options))(starts)[0]
+    for found in (al.Solver(hs71, HS71_START, **options).solve(), in_a_batch):
+        assert found.stats.backend == "native"
+        assert_allclose(found.history.x, expected.history.x, atol=1e-3)
+        assert_allclose(found.history.x[found.stats.steps], HS71_X, atol=1e-3)
+
+
 @pytest.mark.parametrize("why", ["lgamma", "too many operations", "no LLVM"])
 @pytest.mark.slow
 def test_xla_takes_over_where_native_code_cannot_be_made_and_says_why(why, monkeypatch):

@@ -173,7 +173,7 @@ def test_a_model_as_x0_with_other_fixed_parts():
         ({}, "2 variables, 1 inequality constraint\n"),
         ({}, "2 of 2 in the Jacobian, 2 of 4 in the Hessian"),
         ({}, "Back end: native"),
-        ({"history": True}, "Back end: xla, because native code does not take history"),
+        ({"verbose": True}, "Back end: xla, because native code does not take verbose"),
         ({"compile": "xla"}, 'Back end: xla, because compile="xla"'),
         ({"method": al.PHR(), "max_seconds": 9}, "Back end: host, because max_seconds"),
         ({"method": al.PHR(inner=al.LBFGS())}, "Hessian: bfgs, because the method"),

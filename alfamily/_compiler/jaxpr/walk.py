@@ -1,7 +1,7 @@
 """The one walker of traced programs, and what can be read off them without running them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary
 
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params, subjaxprs
@@ -12,6 +12,8 @@ Found = TypeVar("Found")
 Apply = Callable[[JaxprEqn, list], Sequence]
 Shapes = tuple[tuple[tuple[int, ...], Any], ...]
 """The shape and the dtype of each of some arrays."""
+Structure: TypeAlias = Any
+"""A `PyTreeDef`, which type checkers do not take for a type."""
 
 LOOP_PASSES = 20  # a guess, for a loop whose length is not known
 _CALLS = {

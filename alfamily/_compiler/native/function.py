@@ -18,10 +18,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import batching, mlir
-from jax.tree_util import PyTreeDef
 
 from ..core.interface import BOOL
-from ..jaxpr.walk import Shapes, aval, shapes_of
+from ..jaxpr.walk import Shapes, Structure, aval, shapes_of
 from . import arrays
 from .arrays import Arrays, of_cells
 from .buffers import Buffers
@@ -69,7 +68,7 @@ class NativeFunction:
     Its results come as a pytree of the given `structure`.
     """
 
-    def __init__(self, program: NativeProgram, form: Form, structure: PyTreeDef) -> None:
+    def __init__(self, program: NativeProgram, form: Form, structure: Structure) -> None:
         self.form, self._structure = form, structure
         self._given, self._returned = (
             [jax.ShapeDtypeStruct(*like) for like in shapes] for shapes in program[:2]

@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import Primitive, primitives
 from jax.tree_util import PyTreeDef
 
+from ..jaxpr.walk import Structure
 from .encoding import NotStorable
 
 _KNOWN_CODE = ("alfamily", "builtins", "equinox", "jax", "jaxlib", "numpy")
@@ -47,24 +48,24 @@ def _spell(value: Any, write: Callable[[str], None]) -> None:
 
 
 def _parts(value: Any) -> tuple:
+    if hasattr(type(value), "as_key"):
+        return (value.as_key(),)
+    if type(value) is PyTreeDef:
+        return _node(value), *value.children()
     if isinstance(value, np.dtype | np.generic | Enum) or type(value).__name__ in _SHOWN:
         return (repr(value),)
     if isinstance(value, Primitive) and _is_jaxs(value):
         return (value.name,)
-    if isinstance(value, PyTreeDef):
-        return _node(value), *value.children()
     if isinstance(value, frozenset):
         return tuple(sorted(map(fingerprint, value)))
     if isinstance(value, type) or (callable(value) and hasattr(value, "__qualname__")):
         return (_name(value),)
-    if hasattr(value, "as_key"):
-        return (value.as_key(),)
     if dataclasses.is_dataclass(value) and _package(type(value)) == "alfamily":
         return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
     raise NotStorable(f"a {type(value).__name__} has no fingerprint")
 
 
-def _node(structure: PyTreeDef) -> object:
+def _node(structure: Structure) -> object:
     """A user's container only holds leaves. But one that extends the package's has code too."""
     if (node := structure.node_data()) is None:
         return "leaf"
