@@ -1,6 +1,7 @@
 """The four arguments that may change from solve to solve: x0, bounds, args and warm_start."""
 
 import inspect
+import math
 import numbers
 from collections.abc import Mapping
 from types import ModuleType
@@ -59,8 +60,8 @@ class Arguments:
         y: Any = np.zeros(nodes.multiplier_count(self.functions), dtype)
         guess = Guess(Point(x, y), dtype.type(1), nodes.first_nodes(self.functions))
         self.first = Given(data, limits, guess, constants)
-        self.args = _Leaves("args", args, len(split(statement[:4])[0]))
-        self._constants = _Leaves("x0", constants, self.args.places.stop)
+        self.args = _Leaves("args", args, len(split(statement[:4])[0]), is_kept)
+        self._constants = _Leaves("x0", constants, self.args.places.stop, is_kept)
         self._constants_skeleton = split(constants)[1]
         self._shape_of_x = layout.shapes[0] if layout.is_one_array else None
         self.has_indices = self.args.has_indices or self._constants.has_indices
@@ -107,7 +108,7 @@ class Arguments:
 class _Leaves:
     """What a pytree was like when the functions were traced, and where its arrays are."""
 
-    def __init__(self, name: str, tree: Any, start: int) -> None:
+    def __init__(self, name: str, tree: Any, start: int, is_kept: bool) -> None:
         pairs, self._structure = jax.tree.flatten_with_path(tree)
         self._name, self._paths = name, [path for path, _ in pairs]
         self.places = range(start, start + sum(is_array(leaf) for _, leaf in pairs))
@@ -115,7 +116,7 @@ class _Leaves:
             jax.ShapeDtypeStruct(np.shape(leaf), _dtype(leaf)) if is_array(leaf) else leaf
             for _, leaf in pairs
         ]
-        self._states = [None if is_array(leaf) else _state(leaf) for _, leaf in pairs]
+        self._states = [is_kept and not is_array(leaf) and [_state(leaf)] for _, leaf in pairs]
         self.has_indices = any(
             isinstance(each, jax.ShapeDtypeStruct) and not jnp.issubdtype(each.dtype, np.inexact)
             for each in self._first
@@ -136,7 +137,7 @@ class _Leaves:
                     f"{self._named(path)} is {leaf!r:.60}, but this Solver was made for "
                     f"{first!r:.60}. Only arrays and floats may change, so make it with an array."
                 )
-            elif _state(leaf) != state:
+            elif [_state(leaf)] != state:
                 raise ValueError(
                     f"{self._named(path)}, a {type(leaf).__name__}, has changed since this Solver "
                     "was made, and the Solver would not see that. Give its arrays in a pytree, "
@@ -167,7 +168,7 @@ def _state(node: Any, outer: tuple[int, ...] = ()) -> Any:
     if isinstance(node, np.ndarray | np.generic) and node.dtype != object:
         return content(node)
     if isinstance(node, numbers.Number | str | bytes | None):
-        return repr(node)  # NaN differs from itself
+        return node if node == node else math.nan  # in a list, that very object equals itself
     if id(node) in outer or isinstance(node, Array | type | ModuleType) or inspect.isroutine(node):
         return ByIdentity(node)
     if isinstance(node, Mapping):

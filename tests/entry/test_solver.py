@@ -1,5 +1,7 @@
 """`al.Solver`. The lowest `sum(x)` on the disc `x·x <= 2r²` is at `x = -r`."""
 
+from types import SimpleNamespace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -213,3 +215,14 @@ def test_strict_promotion_of_dtypes_holds_only_for_the_users_code(compile, dtype
     with jax.numpy_dtype_promotion("strict"):
         found = al.Solver(f, jnp.zeros(2), ineq=lambda x: x @ x - 1, compile=compile).solve()
     assert found.success and np.allclose(found.x, 0.5**0.5, atol=1e-4)
+
+
+def test_an_object_in_args_may_hold_an_equal_number_of_another_type_or_nan():
+    box = SimpleNamespace(centre=1, unused=float("nan"))
+    f = lambda x, box, flag: flag * (x - box.centre) ** 2
+    solver = al.Solver(f, 0.0, args=(box, True), compile="functions")
+    box.centre, box.unused = 1.0, float("nan")
+    assert_allclose(solver.solve(args=(box, 1)).x, 1, atol=1e-6)
+    box.centre = 2
+    with pytest.raises(ValueError, match="has changed since"):
+        solver.solve(args=(box, 1))
