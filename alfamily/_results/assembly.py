@@ -124,7 +124,8 @@ def completed(solution: Solution, functions: TracedFunctions, constants: list) -
 
     They cannot all pass through `jit`. Nor can the error for a matrix that is not symmetric.
     """
-    sets.require_symmetric(solution.constraints.ineq, solution._asymmetric)
+    if functions.lifting.has_sets:
+        sets.require_symmetric(solution.constraints.ineq, solution._asymmetric)
     if not constants and functions.aux_skeleton.structure == _NOTHING:
         return solution
     x, layout = solution.x, functions.x_layout

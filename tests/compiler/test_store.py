@@ -1,6 +1,7 @@
 """The files, the encoding and the keys of the cache on disk."""
 
 import os
+import pwd
 import stat
 from functools import partial
 
@@ -43,6 +44,9 @@ def test_the_folder_is_the_users_own_unless_another_or_none_is_given(tmp_path, m
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     assert not is_kept(1) and is_kept(1) and len(list(tmp_path.rglob("alfamily/*"))) == 1
+    monkeypatch.delenv("HOME")
+    monkeypatch.setattr(pwd, "getpwuid", lambda uid: {}[uid])  # as in many a container
+    assert folder.location() is None
 
 
 @pytest.mark.parametrize("fault", ["cut", "flipped", "empty", "another's", "writable by others"])

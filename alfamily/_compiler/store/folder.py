@@ -15,10 +15,13 @@ _CHECK = hashlib.sha256().digest_size
 
 
 def location() -> Path | None:
-    """`None` if the user wants nothing read or written."""
-    if (given := os.environ.get("ALFAMILY_CACHE_DIR")) is None:
-        return platformdirs.user_cache_path("alfamily", appauthor=False)
-    return Path(given) if given else None
+    """`None` if the user wants nothing read or written, or has no home."""
+    if (given := os.environ.get("ALFAMILY_CACHE_DIR")) is not None:
+        return Path(os.path.expanduser(given)) if given else None
+    with suppress(RuntimeError):
+        if (own := platformdirs.user_cache_path("alfamily", appauthor=False)).is_absolute():
+            return own
+    return None
 
 
 def read(folder: Path, name: str) -> bytes | None:

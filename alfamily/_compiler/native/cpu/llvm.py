@@ -5,13 +5,18 @@ Loading is by MCJIT, as in Numba. llvmlite's OrcJIT corrupts memory on ARM.
 
 import ctypes
 import functools
+import platform
 import sys
 import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from ...core.interface import Unsuited
+
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
 
 _lock = threading.RLock()
 
@@ -20,6 +25,8 @@ _lock = threading.RLock()
 def _binding() -> ModuleType:
     if sys.platform not in ("linux", "darwin"):
         raise Unsuited("the C library is not known on this system")
+    if platform.machine() not in ("x86_64", "aarch64", "arm64") or sys.maxsize < 2**32:
+        raise Unsuited("native code has not been tried on this kind of processor")
     try:
         import llvmlite.binding as llvm  # only here, since importing it takes a while
 
@@ -54,7 +61,7 @@ def object_code(text: str) -> bytes:
         return generator.emit_object(module)
 
 
-def _generator():  # noqa: ANN202 (llvmlite has no types)
+def _generator() -> "TargetMachine":
     triple, name, features = processor()
     target = _binding().Target.from_triple(triple)
     return target.create_target_machine(name, features, opt=1, jit=True)
