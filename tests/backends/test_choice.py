@@ -57,12 +57,14 @@ def test_a_long_batch_goes_to_the_kernel_at_once():
 
 
 @pytest.mark.slow
-def test_a_long_solve_is_handed_over_and_loses_no_step(monkeypatch):
-    options = HS71 | {"history": True, "max_steps": 40}
+@pytest.mark.parametrize(("backend", "price"), [("native", "WITH_LOOPS"), ("xla", "ONE_SOLVE")])
+def test_a_long_solve_is_handed_over_and_loses_no_step(backend, price, monkeypatch):
+    watcher = backend == "xla" and (lambda *_: False)  # which native code does not take
+    options = HS71 | {"history": True, "max_steps": 40, "verbose": watcher}
     alone = al.minimize(hs71, HS71_START, **options, compile="functions")
-    monkeypatch.setattr(budget, "ONE_SOLVE", (0.01, 0))  # a few steps' work
+    monkeypatch.setattr(budget, price, (0.01, 0))  # a few steps' work
     handed_over = al.minimize(hs71, HS71_START, **options)
-    assert handed_over.stats.compile == "all" and handed_over.stats.steps == alone.stats.steps
+    assert handed_over.stats.backend == backend and handed_over.stats.steps == alone.stats.steps
     assert_allclose(handed_over.history.fun, alone.history.fun, rtol=1e-9)
     assert_allclose(handed_over.x, HS71_X, atol=1e-6)
 
