@@ -116,7 +116,7 @@ class _Leaves:
             jax.ShapeDtypeStruct(np.shape(leaf), _dtype(leaf)) if is_array(leaf) else leaf
             for _, leaf in pairs
         ]
-        self._states = [is_kept and not is_array(leaf) and [_state(leaf)] for _, leaf in pairs]
+        self._states = [_state(a) if is_kept and not is_array(a) else None for _, a in pairs]
         self.has_indices = any(
             isinstance(each, jax.ShapeDtypeStruct) and not jnp.issubdtype(each.dtype, np.inexact)
             for each in self._first
@@ -137,7 +137,7 @@ class _Leaves:
                     f"{self._named(path)} is {leaf!r:.60}, but this Solver was made for "
                     f"{first!r:.60}. Only arrays and floats may change, so make it with an array."
                 )
-            elif [_state(leaf)] != state:
+            elif _state(leaf) != state:
                 raise ValueError(
                     f"{self._named(path)}, a {type(leaf).__name__}, has changed since this Solver "
                     "was made, and the Solver would not see that. Give its arrays in a pytree, "
@@ -168,7 +168,7 @@ def _state(node: Any, outer: tuple[int, ...] = ()) -> Any:
     if isinstance(node, np.ndarray | np.generic) and node.dtype != object:
         return content(node)
     if isinstance(node, numbers.Number | str | bytes | None):
-        return node if node == node else math.nan  # in a list, that very object equals itself
+        return node if node == node else ByIdentity(math.nan)  # NaN differs from itself
     if id(node) in outer or isinstance(node, Array | type | ModuleType) or inspect.isroutine(node):
         return ByIdentity(node)
     if isinstance(node, Mapping):

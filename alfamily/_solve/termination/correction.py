@@ -64,7 +64,9 @@ def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort
         interior(problem, point, here, rounding * row_terms),
     )
     system = NewtonSystem(here, _true_product(problem, point), active, size)
-    first = _first_iterate(problem, x, system, row_terms, effort)
+    curvatures, blur = here.hessian_diagonal(x), rounding * abs(x)
+    in_curves = jnp.sum(curvatures * blur**2)  # what the rounding of x adds to f at a minimum
+    first = _first_iterate(problem, x, system, row_terms, curvatures, in_curves, effort)
     last, plain, are_rows_soft, is_plain = system.solve(first, effort.is_wanted, effort.is_quick)
 
     dx, y = last.move.x, active.start.y
@@ -76,10 +78,8 @@ def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort
     # Where multipliers should be zero, the regularisation alone decides their signs.
     last_has_signs = last.is_solved & _has_signs(problem, here, active, last, new_y)
     multipliers = jnp.where(last_has_signs & ~plain_has_signs, new_y, plain_y)
-    curvatures, blur = here.hessian_diagonal(x), rounding * abs(x)
     bending = abs(jnp.sum(dx * here.hessian_product(dx)))
     is_curved = bending >= jnp.sum((rounding * curvatures - active.stiffness) * dx**2)
-    in_curves = _rounding_in_curves(here, x)
     # A fit whose terms cancel so far that f is mostly rounding may have noise for its slope.
     is_noise = problem.functions.loss is not None and (effort.negligible < here.objective) & (
         here.objective < in_curves
@@ -99,14 +99,19 @@ def correction(problem: Problem, point: Point, here: Derivatives, effort: Effort
 
 
 def _first_iterate(
-    problem: Problem, x: Array, system: NewtonSystem, row_terms: Array, effort: Effort
+    problem: Problem,
+    x: Array,
+    system: NewtonSystem,
+    row_terms: Array,
+    curvatures: Array,
+    in_curves: Array,
+    effort: Effort,
 ) -> Iterate:
     """With the held variables moved to their bounds, and the rounding of each equation."""
     here, active, eps, no = system.here, system.active, epsilon(x), jnp.asarray(False)
     # Inside a sum of squares, the terms of the gradient are the residuals times their slopes.
     # A residual that comes out as zero is still uncertain by the rounding of x.
-    in_curves = _rounding_in_curves(here, x)
-    in_squares = jnp.sqrt(here.hessian_diagonal(x) * jnp.maximum(abs(here.objective), in_curves))
+    in_squares = jnp.sqrt(curvatures * jnp.maximum(abs(here.objective), in_curves))
     # A slope that rounding may hide is put in, and not allowed for, so that its effect shows.
     may_hide = _may_hide_a_slope(problem, here, jnp.minimum(in_curves, effort.negligible))
     probe = jnp.where(may_hide, eps * in_squares * scattered(x, effort.steps), 0)
@@ -121,11 +126,6 @@ def _first_iterate(
     residual = Point(active.force + probe, jnp.where(active.rows, here.rows, 0))
     residual = plus(residual, 1, system._replace(true_product=None).product(move))
     return Iterate(move, residual, limit, limit, no, no)
-
-
-def _rounding_in_curves(here: Derivatives, x: Array) -> Array:
-    """What the rounding of x adds to f at a minimum."""
-    return jnp.sum(here.hessian_diagonal(x) * (ROUNDING * epsilon(x) * x) ** 2)
 
 
 def _may_hide_a_slope(problem: Problem, here: Derivatives, least: Array) -> Array | bool:
